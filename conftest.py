@@ -1,0 +1,6 @@
+"""Tests and doctests run in float64, with implicit rank promotion as an error."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")

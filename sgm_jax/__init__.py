@@ -1,0 +1,1 @@
+"""The subgradient gliding method."""

@@ -1,0 +1,157 @@
+"""Conversion and validation of what users pass in. Traced values pass unchecked."""
+
+import numbers
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgm_jax._tree import PyTree
+
+ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) before making any array'
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_number_list(value: object) -> bool:
+    """Whether ``value`` is a (nested) list or tuple of plain numbers, and so means one array."""
+    if type(value) not in (list, tuple):
+        return False
+    assert isinstance(value, list | tuple)
+    return len(value) > 0 and all(isinstance(v, numbers.Number) or is_number_list(v) for v in value)
+
+
+def _numeric(name: str, leaf: object) -> Any:
+    if isinstance(leaf, Array):
+        return leaf
+    try:
+        array = np.asarray(leaf)
+    except ValueError:
+        raise ValueError(f"{name} is a ragged list. Give all its rows one length.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers or arrays of numbers, got {leaf!r}.")
+    return array
+
+
+def point(name: str, value: PyTree) -> PyTree:
+    """``value`` as a pytree of floating-point JAX arrays."""
+
+    def convert(leaf: object) -> Array:
+        array = _numeric(name, leaf)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            return jnp.asarray(array, float)
+        if isinstance(array, Array) and not array.weak_type:
+            return array
+        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return jax.tree.map(convert, value, is_leaf=is_number_list)
+
+
+def parameter(name: str, value: PyTree) -> PyTree:
+    """A set's parameter as a pytree of real floats and arrays, which take a point's dtype later."""
+
+    def convert(leaf: object) -> Any:
+        array = _numeric(name, leaf)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must be real, got a complex value.")
+        if is_traced(array):
+            return array
+        return float(array) if array.ndim == 0 else np.array(array, np.float64)
+
+    if value is None:
+        raise TypeError(f"{name} must be a number or an array, got None.")
+    return jax.tree.map(convert, value, is_leaf=is_number_list)
+
+
+def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
+    """A `parameter` spread over the structure and shapes of ``like``. Its dtype is left alone."""
+
+    def spread(leaf: Any, target: Array) -> Array:
+        try:
+            return jnp.broadcast_to(leaf, target.shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {jnp.shape(leaf)}, but the point has shape {target.shape}. "
+                f"Pass a scalar {name}, or match the shapes."
+            ) from None
+
+    try:
+        subtrees = jax.tree.structure(value).flatten_up_to(like)
+    except ValueError:
+        raise ValueError(
+            f"{name} has structure {jax.tree.structure(value)}, but the point has "
+            f"{jax.tree.structure(like)}. Pass a scalar {name}, or match the structures."
+        ) from None
+    leaves = [
+        spread(leaf, target)
+        for leaf, subtree in zip(jax.tree.leaves(value), subtrees, strict=True)
+        for target in jax.tree.leaves(subtree)
+    ]
+    return jax.tree.structure(like).unflatten(leaves)
+
+
+def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
+    """A real scalar for which ``holds`` is true, as a Python float unless it is traced."""
+    try:
+        array = _numeric(name, value)
+    except TypeError:
+        raise TypeError(f"{name} must be {wanted}, got {value!r}.") from None
+    if array.ndim != 0 or jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}. Pass one real number.")
+    if is_traced(array):
+        return array
+    if not holds(float(array)):
+        raise ValueError(f"{name} must be {wanted}, got {float(array):g}.")
+    return float(array)
+
+
+def positive(name: str, value: Any) -> Any:
+    return number(name, value, lambda v: 0 < v < np.inf, "a positive, finite number")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number known before compilation. ``1e6`` is one."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced. Under jit, list it in static_argnames.")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return operator.index(value)
+
+
+def key(value: Any) -> Array:
+    """One typed PRNG key, from either style of key."""
+    if isinstance(value, Array | np.ndarray):
+        if value.dtype == np.uint32 and value.ndim == 1:
+            return jax.random.wrap_key_data(jnp.asarray(value))
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
+            return jnp.asarray(value)
+    raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0); got {value!r}.")
+
+
+def tolerance(tol: Any, epsilon: float, f_star: Any) -> Any:
+    """A valid ``tol``, with a warning if values near the optimum are spaced more widely."""
+    tol = number("tol", tol, lambda v: v >= 0, "a number that is not negative")
+    if is_traced(tol):
+        return tol
+    known = f_star is not None and not is_traced(f_star)
+    resolution = epsilon * (abs(f_star) if known and f_star != 0 else 1.0)
+    if 0 < tol < resolution:
+        coarse = epsilon > np.finfo(np.float64).eps
+        fix = f", or use float64: {ENABLE_X64}, and pass a float64 x0" if coarse else ""
+        warnings.warn(
+            f"tol={tol:g} is below the {resolution:.1g} that this problem's dtype can resolve. "
+            f"Raise tol{fix}.",
+            stacklevel=3,
+        )
+    return tol

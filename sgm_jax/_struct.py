@@ -1,0 +1,69 @@
+"""The immutable pytree base of sets, methods, oracles and problems."""
+
+import copy
+import dataclasses
+import inspect
+from typing import Any, Self
+
+import jax
+
+_STATIC = "_static_names"
+
+
+def _is_static(value: object) -> bool:
+    if callable(value):
+        return jax.tree_util.all_leaves([value])
+    return isinstance(value, int | str)
+
+
+class Struct:
+    """An object whose attributes are set once, and which JAX sees as a pytree.
+
+    Floats and arrays are leaves, so changing one never recompiles. Integers, strings and
+    functions are static. Unflattening skips ``__init__``, which is therefore free to validate.
+    A subclass with annotated fields and no ``__init__`` gets one, as a dataclass does.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" not in vars(cls) and inspect.get_annotations(cls):
+            dataclasses.dataclass(cls, eq=False, repr=False)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"{type(self).__name__} is immutable: build a new one to change {name}."
+            )
+        vars(self)[name] = value
+        if _is_static(value):
+            vars(self)[_STATIC] = (*vars(self).get(_STATIC, ()), name)
+
+    def __repr__(self) -> str:
+        fields = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def _replace(self, **leaves: object) -> Self:
+        """A copy with other values for some attributes that are not static. Unchecked."""
+        new = copy.copy(self)
+        vars(new).update(leaves)
+        return new
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = vars(self)
+        static = fields.get(_STATIC, ())
+        names = tuple(sorted(k for k in fields if k != _STATIC and k not in static))
+        return [fields[k] for k in names], (names, tuple((k, fields[k]) for k in static))
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, aux = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, aux[0]), children, strict=True)), aux
+
+    @classmethod
+    def _unflatten(cls, aux: Any, children: Any) -> Self:
+        names, static = aux
+        new = object.__new__(cls)
+        vars(new).update(zip(names, children, strict=True))
+        vars(new).update(static, **{_STATIC: tuple(k for k, _ in static)})
+        return new

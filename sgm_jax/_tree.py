@@ -1,0 +1,107 @@
+"""Vector arithmetic on pytrees. Complex leaves count as pairs of reals."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+PyTree: TypeAlias = Any
+
+
+def widen(x: Array) -> Array:
+    """``x`` in at least float32: half precision is for storage, not for arithmetic."""
+    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+
+
+def scalar_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype, at least float32, of step sizes, norms and values on ``tree``."""
+    bits = max((jnp.finfo(leaf.dtype).bits for leaf in jax.tree.leaves(tree)), default=32)
+    return np.dtype(np.float64 if bits > 32 else np.float32)
+
+
+def eps(tree: PyTree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), tree, like)
+
+
+def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def every(tree: PyTree) -> Array:
+    """Whether all entries of a boolean pytree are true."""
+    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(tree)), jnp.array(True))
+
+
+def sub(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def add_scaled(x: PyTree, scale: ArrayLike, direction: PyTree) -> PyTree:
+    """``x + scale * direction``, in the dtypes of ``x``."""
+    return jax.tree.map(lambda u, d: u + jnp.asarray(scale, u.dtype) * d, x, direction)
+
+
+def _total(terms: Iterable[Array], dtype: np.dtype) -> Array:
+    sums = [jnp.sum(term).astype(dtype) for term in terms]
+    return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """The real inner product."""
+    products = jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b)
+    return _total(jax.tree.leaves(products), scalar_dtype(a))
+
+
+def norm(tree: PyTree) -> Array:
+    """The Euclidean norm, without overflow or underflow: finite exactly if all entries are."""
+    dtype = scalar_dtype(tree)
+    info = jnp.finfo(dtype)
+    parts = [
+        part.astype(dtype)
+        for leaf in jax.tree.leaves(tree)
+        for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
+    ]
+    rough = _total((p * p for p in parts), dtype)
+    # Powers of two rescale exactly, and need no division.
+    up = math.ldexp(1.0, info.maxexp * 3 // 4)
+    large, small = rough > math.sqrt(info.max), rough < float(info.tiny) ** 0.75
+
+    def pick(if_large: float, if_small: float) -> Array:
+        return jnp.where(large, if_large, jnp.where(small, if_small, jnp.ones((), dtype)))
+
+    scale = pick(1 / up, up)
+    root = jnp.sqrt(_total((jnp.square(p * scale) for p in parts), dtype))
+    return jnp.where(root < jnp.inf, jnp.minimum(root * pick(up, 1 / up), info.max), root)
+
+
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """One vector of at least float32, and the way back to the shapes and dtypes of ``tree``."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtype = scalar_dtype(tree)
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError("This set holds real points, but got a complex array. Use Spectraplex.")
+    ends = np.cumsum([leaf.size for leaf in leaves])
+
+    def unravel(vector: Array) -> PyTree:
+        return structure.unflatten(
+            vector[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
+            for leaf, end in zip(leaves, ends, strict=True)
+        )
+
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves]), unravel

@@ -1,0 +1,120 @@
+"""Boxes."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgm_jax import _checks, _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.sets._base import ConvexSet, clearance
+
+
+class Box(ConvexSet):
+    """The set ``lower <= x <= upper``, entry by entry.
+
+    Args:
+        lower: A scalar, an array or a pytree that broadcasts over the point. May be ``-inf``.
+        upper: Likewise, above ``lower`` everywhere. May be ``inf``.
+
+    Example:
+        >>> print(Box(0, 1).project([-1, 0.25, 3]))
+        [0.   0.25 1.  ]
+    """
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        self.lower = _checks.parameter("lower", lower)
+        self.upper = _checks.parameter("upper", upper)
+        if not _checks.is_traced((self.lower, self.upper)):
+            _check_order(self.lower, self.upper)
+
+    def _map(self, fn: Callable[[Array, Array, Array], Array], x: PyTree) -> PyTree:
+        """Apply ``fn(leaf, lower, upper)`` to each leaf, with bounds of its shape and dtype."""
+        x = _checks.point("x", x)
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            raise TypeError("Box holds real points, but got a complex array.")
+        lower = _tree.cast_like(_checks.broadcast("lower", self.lower, x), x)
+        upper = _tree.cast_like(_checks.broadcast("upper", self.upper, x), x)
+        return jax.tree.map(fn, x, lower, upper)
+
+    def project(self, y: PyTree) -> PyTree:
+        return self._map(jnp.clip, y)
+
+    def contains(self, x: PyTree) -> Array:
+        return _tree.every(self._map(lambda v, lo, hi: (lo <= v) & (v <= hi), x))
+
+    def is_interior(self, x: PyTree) -> Array:
+        return _tree.every(self._map(lambda v, lo, hi: (lo < v) & (v < hi), x))
+
+    def sample(self, key: Array, like: PyTree) -> PyTree:
+        """A uniform point. The box must be bounded."""
+        bounds = jax.tree.leaves((self.lower, self.upper))
+        if not _checks.is_traced(bounds) and not all(np.isfinite(b).all() for b in bounds):
+            raise ValueError("An unbounded Box has no uniform law. Give it finite bounds.")
+        like = _checks.point("like", like)
+        leaves = len(jax.tree.leaves(like))
+        keys = iter([key] if leaves == 1 else jax.random.split(key, leaves))
+
+        def draw(v: Array, lo: Array, hi: Array) -> Array:
+            u = jax.random.uniform(next(keys), v.shape, _tree.scalar_dtype(v))
+            return ((1 - u) * _tree.widen(lo) + u * _tree.widen(hi)).astype(v.dtype)
+
+        return self.nudge(self._map(draw, like))
+
+    def diameter(self, like: PyTree) -> Array:
+        return _tree.norm(self._map(lambda _, lo, hi: _tree.widen(hi) - _tree.widen(lo), like))
+
+    def linear_min(self, g: PyTree) -> PyTree:
+        def corner(v: Array, lo: Array, hi: Array) -> Array:
+            return jnp.where(v > 0, lo, jnp.where(v < 0, hi, jnp.clip(0, lo, hi)))
+
+        return self._map(corner, g)
+
+    def interior_point(self, like: PyTree) -> PyTree:
+        def middle(_: Array, lo: Array, hi: Array) -> Array:
+            one_sided = jnp.clip(0, _inward(lo, 1 + abs(lo)), _inward(hi, -1 - abs(hi)))
+            return jnp.where(jnp.isinf(lo) | jnp.isinf(hi), one_sided, lo / 2 + hi / 2)
+
+        return self._map(middle, like)
+
+    def nudge(self, x: PyTree) -> PyTree:
+        def clip(v: Array, lo: Array, hi: Array) -> Array:
+            lo, hi = _tree.widen(lo), _tree.widen(hi)
+            epsilon, floor = _tree.eps(v), clearance(v.dtype, hi - lo)
+            lo = _inward(lo, jnp.maximum(epsilon * abs(lo), floor))
+            hi = _inward(hi, -jnp.maximum(epsilon * abs(hi), floor))
+            return jnp.clip(v, lo.astype(v.dtype), hi.astype(v.dtype))
+
+        return self._map(clip, x)
+
+
+def _inward(bound: Array, shift: Array) -> Array:
+    return jnp.where(jnp.isinf(bound), bound, bound + shift)
+
+
+def _check_order(lower: PyTree, upper: PyTree) -> None:
+    def below(lo: PyTree, hi: PyTree) -> bool:
+        pairs = ((a, b) for a in jax.tree.leaves(lo) for b in jax.tree.leaves(hi))
+        return all(np.all(np.less(a, b)) for a, b in pairs)
+
+    # Either bound may be a prefix of the other.
+    for check in (
+        lambda: jax.tree.map(below, lower, upper),
+        lambda: jax.tree.map(lambda hi, lo: below(lo, hi), upper, lower),
+    ):
+        try:
+            ordered = jax.tree.all(check())
+        except ValueError:
+            continue
+        if not ordered:
+            raise ValueError(
+                "lower must be below upper everywhere, or the box is empty or has no interior. "
+                f"Got lower={lower}, upper={upper}."
+            )
+        return
+    raise ValueError(
+        f"lower and upper must have matching shapes, or be scalars; got "
+        f"{jax.tree.map(np.shape, lower)} and {jax.tree.map(np.shape, upper)}."
+    )

@@ -1,0 +1,151 @@
+"""Simplices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgm_jax import _checks, _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.sets._base import ConvexSet, clearance
+
+
+def project_vector(y: Array, total: Array) -> Array:
+    """Project one vector on ``{z >= 0, sum(z) = total}``, by Michelot's fixed point.
+
+    That is Newton's method on the threshold, from below. It ends after a few passes, and is
+    far faster than the sort that XLA has on CPU.
+    """
+    # A far point is shifted to the set, or the total would be lost in its rounding. A near one
+    # is not, so its small entries keep their digits.
+    top = jnp.max(y)
+    shift = jnp.where(abs(top) > 2 * total, top, 0)
+    y = y - shift
+
+    def raise_threshold(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        threshold, before, _ = carry
+        active = y > threshold
+        count = jnp.sum(active, dtype=y.dtype)
+        new = (jnp.sum(jnp.where(active, y, 0)) - total) / count
+        return new, count, count < before
+
+    start = (top - shift - total, jnp.full_like(top, jnp.inf), top == top)
+    threshold, _, _ = lax.while_loop(lambda carry: carry[2], raise_threshold, start)
+    z = jnp.maximum(y - threshold, 0)
+    return z * (total / jnp.sum(z))
+
+
+class Simplex(ConvexSet):
+    """The set ``x >= 0, sum(x) = total``.
+
+    Args:
+        total: The positive sum.
+        axis: ``None`` for one simplex over all entries of all leaves. An integer makes each
+            slice along that axis a simplex: ``axis=-1`` gives row-stochastic matrices.
+
+    Example:
+        >>> print(Simplex().project([1, 1, 0]))
+        [0.5 0.5 0. ]
+    """
+
+    def __init__(self, total: float | Array = 1.0, axis: int | None = None) -> None:
+        if not isinstance(axis, int | np.integer | None):
+            raise TypeError(f"axis must be an integer or None, got {axis!r}.")
+        self.total = _checks.positive("total", total)
+        self.axis = None if axis is None else int(axis)
+
+    def _vectors(self, x: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
+        """Arrays whose last axis runs over one simplex, and the way back to ``x``."""
+        axis = self.axis
+        if axis is None:
+            vector, unravel = _tree.ravel(x)
+            blocks, restore = [vector], lambda blocks: unravel(blocks[0])
+        else:
+            leaves, structure = jax.tree.flatten(x)
+            for leaf in leaves:
+                if not -leaf.ndim <= axis < leaf.ndim:
+                    raise ValueError(
+                        f"axis={axis} is out of range for a point of shape {leaf.shape}. "
+                        "Name one of its axes, or pass axis=None."
+                    )
+            blocks = [jnp.moveaxis(_tree.widen(leaf), axis, -1) for leaf in leaves]
+
+            def restore(blocks: list[Array]) -> PyTree:
+                moved = structure.unflatten(jnp.moveaxis(b, -1, axis) for b in blocks)
+                return _tree.cast_like(moved, x)
+
+        if any(block.shape[-1] == 0 for block in blocks):
+            raise ValueError("A simplex with no entries is empty. Give the point at least one.")
+        return blocks, restore
+
+    def _map(self, fn: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
+        """Apply ``fn(vector, total)`` to each simplex of ``x``."""
+        blocks, restore = self._vectors(_checks.point("x", x))
+
+        def apply(block: Array) -> Array:
+            total = jnp.asarray(self.total, block.dtype)
+            return jnp.vectorize(lambda v: fn(v, total), signature="(n)->(n)")(block)
+
+        return restore([apply(block) for block in blocks])
+
+    def _holds(self, entry_test: Callable[[Array], Array], x: PyTree) -> Array:
+        x = _checks.point("x", x)
+
+        def test(block: Array) -> Array:
+            total = jnp.asarray(self.total, block.dtype)
+            slack = 2 * _tree.eps(x) + (4 + block.shape[-1] ** 0.5) * _tree.eps(block)
+            return jnp.all(entry_test(block), -1) & (abs(block.sum(-1) - total) <= slack * total)
+
+        return _tree.every([test(block) for block in self._vectors(x)[0]])
+
+    def project(self, y: PyTree) -> PyTree:
+        return self._map(project_vector, y)
+
+    def contains(self, x: PyTree) -> Array:
+        return self._holds(lambda v: v >= 0, x)
+
+    def is_interior(self, x: PyTree) -> Array:
+        return self._holds(lambda v: v > 0, x)
+
+    def sample(self, key: Array, like: PyTree) -> PyTree:
+        """A uniform point: the flat Dirichlet law."""
+        blocks, restore = self._vectors(_checks.point("like", like))
+        keys = [key] if len(blocks) == 1 else jax.random.split(key, len(blocks))
+
+        def draw(key: Array, block: Array) -> Array:
+            u = jax.random.uniform(key, block.shape, block.dtype, minval=_tree.eps(block) / 4)
+            e = jnp.log(u)
+            return e / e.sum(-1, keepdims=True) * jnp.asarray(self.total, block.dtype)
+
+        return self.nudge(restore([draw(k, b) for k, b in zip(keys, blocks, strict=True)]))
+
+    def diameter(self, like: PyTree) -> Array:
+        like = _checks.point("like", like)
+        simplices = sum(b.size // b.shape[-1] for b in self._vectors(like)[0])
+        return jnp.asarray(self.total, _tree.scalar_dtype(like)) * (2 * simplices) ** 0.5
+
+    def linear_min(self, g: PyTree) -> PyTree:
+        def vertex(v: Array, total: Array) -> Array:
+            # Ties share the mass, which spares an argmin: slow on CPU.
+            lowest = v == jnp.min(v)
+            return jnp.where(lowest, total / jnp.sum(lowest, dtype=v.dtype), 0)
+
+        return self._map(vertex, g)
+
+    def interior_point(self, like: PyTree) -> PyTree:
+        return self._map(lambda v, total: jnp.full_like(v, total / v.size), like)
+
+    def nudge(self, x: PyTree) -> PyTree:
+        x = _checks.point("x", x)
+        coarsest = max(jax.tree.leaves(x), key=_tree.eps)
+        epsilon = _tree.eps(coarsest)
+
+        def repair(v: Array, total: Array) -> Array:
+            ratio = total / jnp.sum(v)
+            v = v * jnp.where(abs(ratio - 1) > epsilon + _tree.eps(v), ratio, 1)
+            ceiling = total * (1 - epsilon) if v.size > 1 else total
+            return jnp.clip(v, clearance(coarsest.dtype, total), ceiling)
+
+        return self._map(repair, x)
