@@ -1,0 +1,90 @@
+"""Balls of the Euclidean norm and of the 1-norm."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax import _checks, _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.sets._radial import (
+    RadialSet,
+    finite_parameter,
+    flatten,
+    fold,
+    in_unit_ball,
+    rescale,
+    unit,
+)
+from sgm_jax.sets._simplex import project_vector
+
+
+class Ball(RadialSet):
+    """The set ``norm(x - center) <= radius``, with one norm over all entries of all leaves.
+
+    Args:
+        radius: A positive number.
+        center: A scalar, an array or a pytree that broadcasts over the point.
+
+    Example:
+        >>> print(Ball().project([3, 4]))
+        [0.6 0.8]
+    """
+
+    def __init__(self, radius: float | Array = 1.0, center: PyTree = 0.0) -> None:
+        self.radius = _checks.positive("radius", radius)
+        self.center = finite_parameter("center", center)
+
+    def _gauge(self, d: Array, like: PyTree) -> Array:
+        return fold(jnp.add, jnp.square(d * (1 / _radius(self, like))))
+
+    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
+        # An unused 0 / 0 would still reach the Jacobian.
+        return self._farthest(rescale(jnp.where(outside, d, 1)), like)
+
+    def _farthest(self, direction: Array, like: PyTree) -> Array:
+        return _radius(self, like) * unit(direction)
+
+    def _draw(self, key: Array, like: PyTree) -> Array:
+        return _radius(self, like) * in_unit_ball(key, like)
+
+    def diameter(self, like: PyTree) -> Array:
+        return 2 * _radius(self, self.interior_point(like))
+
+
+class L1Ball(RadialSet):
+    """The set ``sum(abs(x)) <= radius``, with one sum over all entries of all leaves.
+
+    Args:
+        radius: A positive number.
+
+    Example:
+        >>> print(L1Ball().project([1, -1, 0]))
+        [ 0.5 -0.5  0. ]
+    """
+
+    def __init__(self, radius: float | Array = 1.0) -> None:
+        self.radius = _checks.positive("radius", radius)
+
+    def _gauge(self, d: Array, like: PyTree) -> Array:
+        return jnp.square(fold(jnp.add, abs(d)) / _radius(self, like))
+
+    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
+        return jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+
+    def _farthest(self, direction: Array, like: PyTree) -> Array:
+        # Ties share the mass, which spares an argmax: slow on CPU.
+        size = abs(direction)
+        signs = jnp.where(size == fold(jnp.maximum, size), jnp.sign(direction), 0)
+        return signs * (_radius(self, like) / fold(jnp.add, abs(signs)))
+
+    def _draw(self, key: Array, like: PyTree) -> Array:
+        # Signed exponentials over their total size. The one left out is the slack.
+        laplace = jax.random.laplace(key, (_tree.size(like) + 1,), _tree.scalar_dtype(like))
+        return laplace[1:] / jnp.sum(abs(laplace)) * _radius(self, like)
+
+    def diameter(self, like: PyTree) -> Array:
+        return 2 * _radius(self, flatten("like", like)[0])
+
+
+def _radius(ball: Ball | L1Ball, like: PyTree) -> Array:
+    return jnp.asarray(ball.radius, _tree.scalar_dtype(like))

@@ -1,0 +1,161 @@
+"""What balls and ellipsoids share: a gauge, and the margins that rounding calls for."""
+
+import abc
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgm_jax import _checks, _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.sets._base import ConvexSet
+
+
+class RadialSet(ConvexSet):
+    """A set ``q(x - center) <= 1``, where ``q`` is the square of a norm.
+
+    No float lies exactly on a curved boundary, so the boundary is a shell. With ``m`` a bound
+    on the rounding error of ``q``, `project` lands at ``1 - m``: truly inside, yet not interior,
+    which is ``q < 1 - 2 m``. `nudge` moves what is above ``1 - 3 m`` to ``1 - 4 m``.
+
+    Subclasses work on one flat vector ``d = x - center``, of at least float32.
+    """
+
+    @abc.abstractmethod
+    def _gauge(self, d: Array, like: PyTree) -> Array:
+        """The value of ``q``."""
+
+    @abc.abstractmethod
+    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
+        """The nearest point with ``q = 1``. The result is ignored unless ``outside``."""
+
+    @abc.abstractmethod
+    def _farthest(self, direction: Array, like: PyTree) -> Array:
+        """The point of the set that is farthest along a direction whose largest entry is 1."""
+
+    @abc.abstractmethod
+    def _draw(self, key: Array, like: PyTree) -> Array:
+        """A uniform point."""
+
+    def _center(self, like: PyTree) -> Array:
+        return flat_parameter("center", getattr(self, "center", 0.0), like)
+
+    def _margin(self, like: PyTree) -> Array:
+        # Coordinates round in proportion to their own size, not to the size of the set.
+        return margin(like, offset=jnp.sqrt(self._gauge(self._center(like), like)))
+
+    def _room(self, d: Array, like: PyTree) -> Array | float:
+        """What the textbook formula for ``q`` may lose to rounding, beyond the margin."""
+        return 0.0
+
+    def project(self, y: PyTree) -> PyTree:
+        y, vector, unravel = flatten("y", y)
+        center = self._center(y)
+        d = vector - center
+        outside = self._gauge(d, y) > 1
+        landed = center + jnp.sqrt(1 - self._margin(y)) * self._nearest(d, y, outside)
+        return unravel(jnp.where(outside, landed, vector))
+
+    def contains(self, x: PyTree) -> Array:
+        x, vector, _ = flatten("x", x)
+        return self._gauge(vector - self._center(x), x) <= 1 + self._margin(x)
+
+    def is_interior(self, x: PyTree) -> Array:
+        x, vector, _ = flatten("x", x)
+        return self._gauge(vector - self._center(x), x) < 1 - 2 * self._margin(x)
+
+    def sample(self, key: Array, like: PyTree) -> PyTree:
+        """A uniform point."""
+        like, _, unravel = flatten("like", like)
+        return self.nudge(unravel(self._center(like) + self._draw(key, like)))
+
+    def linear_min(self, g: PyTree) -> PyTree:
+        g, vector, unravel = flatten("g", g)
+        moves = fold(jnp.maximum, abs(vector)) > 0
+        d = self._farthest(rescale(jnp.where(moves, -vector, 1)), g)
+        return unravel(self._center(g) + jnp.where(moves, d, 0))
+
+    def interior_point(self, like: PyTree) -> PyTree:
+        like, _, unravel = flatten("like", like)
+        return unravel(self._center(like))
+
+    def nudge(self, x: PyTree) -> PyTree:
+        x, vector, unravel = flatten("x", x)
+        center, m = self._center(x), self._margin(x)
+        d = vector - center
+        q = self._gauge(d, x)
+        limit = 1 - 3 * m - self._room(d, x)
+        close = q > limit
+        scale = jnp.sqrt(jnp.maximum(limit - m, 0) / jnp.where(close, q, 1))
+        return unravel(jnp.where(close, center + scale * d, vector))
+
+
+def margin(like: PyTree, offset: Array | float = 0.0, skew: Array | float = 0.0) -> Array:
+    """The rounding error of a gauge: that of storing a point, and that of the arithmetic.
+
+    ``offset`` is the size of the center in units of the set, and ``skew`` is the factor by
+    which a change of basis magnifies errors.
+    """
+    dtype = _tree.scalar_dtype(like)
+    stored = _tree.eps(like) * (1 + offset + skew)
+    computed = float(jnp.finfo(dtype).eps) * (6 + _tree.size(like) ** 0.5 / 4 + offset + 3 * skew)
+    return jnp.minimum(jnp.asarray(stored + computed, dtype), 0.25)
+
+
+def flatten(name: str, x: PyTree) -> tuple[PyTree, Array, Callable[[Array], PyTree]]:
+    """``x`` as a checked point, as one vector, and the way back."""
+    x = _checks.point(name, x)
+    if _tree.size(x) == 0:
+        raise ValueError(f"{name} has no entries. Give the point at least one.")
+    return x, *_tree.ravel(x)
+
+
+def flat_parameter(name: str, value: PyTree, like: PyTree) -> Array:
+    """A parameter spread over ``like``, as a vector that lines up with ``flatten``'s."""
+    dtype = _tree.scalar_dtype(like)
+    leaves = jax.tree.leaves(_checks.broadcast(name, value, like))
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
+
+
+def finite_parameter(name: str, value: PyTree) -> PyTree:
+    value = _checks.parameter(name, value)
+    check_entries(name, value, lambda v: abs(v) < float("inf"), "finite")
+    return value
+
+
+def check_entries(name: str, value: PyTree, holds: Callable, wanted: str) -> None:
+    for leaf in jax.tree.leaves(value):
+        if not _checks.is_traced(leaf) and not np.all(holds(leaf)):
+            raise ValueError(f"Every entry of {name} must be {wanted}, got {leaf}.")
+
+
+def fold(op: Callable[[Array, Array], Array], vector: Array) -> Array:
+    """Reduce by ``jnp.add`` or ``jnp.maximum``. Short vectors are unrolled, so that XLA fuses."""
+    if vector.size <= 4:
+        return functools.reduce(op, list(vector))
+    return jnp.sum(vector) if op is jnp.add else jnp.max(vector)
+
+
+def rescale(vector: Array) -> Array:
+    """``vector`` over its largest magnitude, so that squares neither overflow nor vanish."""
+    largest = 1 / jnp.finfo(vector.dtype).tiny
+    top = fold(jnp.maximum, abs(vector))
+    # The reciprocal of a number near overflow is subnormal, and would be flushed to zero.
+    vector = jnp.clip(vector * jnp.where(top > largest, 0.25, 1), -largest, largest)
+    return vector / fold(jnp.maximum, abs(vector))
+
+
+def unit(vector: Array) -> Array:
+    """A vector of moderate size, over its norm."""
+    return vector / jnp.sqrt(fold(jnp.add, vector * vector))
+
+
+def in_unit_ball(key: Array, like: PyTree) -> Array:
+    """A uniform point of the Euclidean unit ball, as one vector."""
+    n, dtype = _tree.size(like), _tree.scalar_dtype(like)
+    u = jax.random.uniform(key, (n + 1,), dtype, minval=float(jnp.finfo(dtype).eps) / 4)
+    normal = jax.scipy.special.ndtri(u[1:])
+    return unit(jnp.where(normal == 0, jnp.finfo(dtype).eps, normal)) * u[0] ** (1 / n)
