@@ -1,5 +1,6 @@
 """Conversion and validation of what users pass in. Traced values pass unchecked."""
 
+import inspect
 import numbers
 import operator
 import warnings
@@ -54,6 +55,17 @@ def point(name: str, value: PyTree) -> PyTree:
     return jax.tree.map(convert, value, is_leaf=is_number_list)
 
 
+def data(name: str, value: PyTree) -> PyTree:
+    """``value`` as a pytree of JAX arrays. Lists of numbers become arrays; tuples stay tuples."""
+
+    def convert(leaf: object) -> Any:
+        array = _numeric(name, leaf)
+        # Python numbers stay weakly typed, so that they do not widen a float32 problem.
+        return jnp.asarray(leaf if type(leaf) in (int, float) else array)
+
+    return jax.tree.map(convert, value, is_leaf=lambda v: type(v) is list and is_number_list(v))
+
+
 def parameter(name: str, value: PyTree) -> PyTree:
     """A set's parameter as a pytree of real floats and arrays, which take a point's dtype later."""
 
@@ -82,11 +94,12 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
                 f"Pass a scalar {name}, or match the shapes."
             ) from None
 
+    prefix: Any = jax.tree.structure(value)
     try:
-        subtrees = jax.tree.structure(value).flatten_up_to(like)
+        subtrees = prefix.flatten_up_to(like)
     except ValueError:
         raise ValueError(
-            f"{name} has structure {jax.tree.structure(value)}, but the point has "
+            f"{name} has structure {prefix}, but the point has "
             f"{jax.tree.structure(like)}. Pass a scalar {name}, or match the structures."
         ) from None
     leaves = [
@@ -94,7 +107,7 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
         for leaf, subtree in zip(jax.tree.leaves(value), subtrees, strict=True)
         for target in jax.tree.leaves(subtree)
     ]
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
@@ -127,6 +140,23 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     return operator.index(value)
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> Any:
+    if not (callable(value) or (optional and value is None)):
+        raise TypeError(f"{name} must be a function, got {value!r}.")
+    return value
+
+
+def accepts(fn: Callable[..., Any], arguments: int) -> bool:
+    """Whether ``fn`` can be called with that many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(fn).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to inspect.
+        pass
+    return True
 
 
 def key(value: Any) -> Array:

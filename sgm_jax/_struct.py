@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import inspect
-from typing import Any, Self
+from typing import Any, Self, dataclass_transform
 
 import jax
 
@@ -16,6 +16,7 @@ def _is_static(value: object) -> bool:
     return isinstance(value, int | str)
 
 
+@dataclass_transform(eq_default=False)
 class Struct:
     """An object whose attributes are set once, and which JAX sees as a pytree.
 

@@ -99,9 +99,10 @@ def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def unravel(vector: Array) -> PyTree:
-        return structure.unflatten(
+        pieces = (
             vector[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
             for leaf, end in zip(leaves, ends, strict=True)
         )
+        return jax.tree.unflatten(structure, pieces)
 
     return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves]), unravel

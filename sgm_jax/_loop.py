@@ -1,0 +1,77 @@
+"""The loop over steps, for one trial or for a tile of them in lock-step."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgm_jax import _tree
+from sgm_jax._result import History
+from sgm_jax._trial import RUNNING, Info, State, Trial, is_alive
+
+Carry = TypeVar("Carry")
+
+# Steps between two looks at the alive mask. A look costs a reduction over the tile.
+_BLOCK = 32
+
+
+def until_stopped(
+    step: Callable[[Carry, Array], Carry],
+    status: Callable[[Carry], Array],
+    carry: Carry,
+    calls: int,
+) -> Carry:
+    """Scan ``step(carry, count)`` in blocks while any trial runs. None outlasts ``calls`` calls."""
+    blocks = -(-calls // _BLOCK)
+    length = -(-calls // blocks)
+
+    def body(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], None]:
+        return (step(*loop), loop[1] + 1), None
+
+    def block(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        return lax.scan(body, loop, length=length)[0]
+
+    start = (carry, jnp.zeros((), jnp.int32))
+    if blocks == 1:
+        return block(start)[0]
+    return lax.while_loop(lambda loop: jnp.any(status(loop[0]) == RUNNING), block, start)[0]
+
+
+def recorded_steps(steps: int, every: int) -> Array:
+    """The start, every ``every``-th iterate, and the last."""
+    return jnp.minimum(every * jnp.arange(-(-steps // every) + 1, dtype=jnp.int32), steps)
+
+
+def run(trial: Trial, state: State) -> State:
+    """Run one trial to its end."""
+    return until_stopped(
+        lambda state, count: trial.step(state, count)[0], lambda s: s.status, state, trial.steps + 1
+    )
+
+
+def run_recording(trial: Trial, state: State, every: int) -> tuple[State, History]:
+    """Run one trial to its end, keeping a row for each of `recorded_steps`."""
+
+    def visit(count: Array, carry: tuple[State, Any, Info]) -> tuple[State, Any, Info]:
+        state, x, info = carry
+        new_state, new_info = trial.step(state, count)
+        running = state.status == RUNNING
+        good = running & is_alive(new_state.status)
+        return new_state, _tree.where(running, state.x, x), _tree.where(good, new_info, info)
+
+    def record(loop: tuple[Any, Array], step: Array) -> tuple[tuple[Any, Array], History]:
+        carry, count = loop
+        carry = visit(step, carry) if every == 1 else lax.fori_loop(count, step + 1, visit, carry)
+        state, x, info = carry
+        value, best = info.value, state.best
+        if trial.problem.oracle is not None:
+            value, best = trial.problem.value(x), jnp.full_like(best, jnp.nan)
+        gap, alive = trial.gap(state), is_alive(state.status)
+        row = History(step, x, value, best, gap, info.grad_norm, info.alpha, info.beta, alive)
+        return (carry, step + 1), row
+
+    nothing = Info(*[jnp.full_like(state.best, jnp.nan)] * len(Info._fields))
+    start = ((state, state.x, nothing), jnp.zeros((), jnp.int32))
+    ((state, _, _), _), history = lax.scan(record, start, recorded_steps(trial.steps, every))
+    return state, history

@@ -1,0 +1,175 @@
+"""A convex problem and its first-order oracle."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sgm_jax import _checks, _tree, oracles
+from sgm_jax._struct import Struct
+from sgm_jax._tree import PyTree
+from sgm_jax.sets._base import ConvexSet, as_set
+
+
+class Evaluation(NamedTuple):
+    """What one call of the oracle says about a point."""
+
+    value: Array  # NaN under a stochastic oracle, which sees no value.
+    grad: PyTree
+    norm: Array
+    ok: Array  # Whether a subgradient exists here.
+
+
+class Problem(Struct):
+    """Minimize a convex function over a convex set. A problem is a pytree.
+
+    Args:
+        fun: The objective ``fun(x)``, or ``fun(x, args)`` if ``args`` is given. It returns a real
+            scalar. It may be ``None`` if ``oracle`` is your own function.
+        domain: A set from `sgm_jax.sets`.
+        x0: The start, any pytree of arrays. It fixes the shape and dtype of every iterate.
+        args: A pytree of data. Changing its numbers never recompiles, whereas a new function does.
+        f_star: The optimal value, if known. Only `success_rate` and plots read it.
+        radius: The paper's R: every feasible point is within R of a minimizer. By default the
+            diameter of ``domain``, which must then be bounded.
+        subgradient: A function with the arguments of ``fun`` that replaces autodiff.
+        has_subgradient: A function with the arguments of ``fun``, or of ``x`` alone, that says
+            where a subgradient exists. Without it, one does where value and gradient are finite.
+        oracle: Makes the problem stochastic: see `sgm_jax.oracles`.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> problem = Problem(lambda x: jnp.sum(x * jnp.log(x)), sgm.sets.Simplex(), [0.9, 0.1])
+        >>> print(sgm.solve(problem).x.round(6))
+        [0.5 0.5]
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any] | None,
+        domain: ConvexSet,
+        x0: PyTree,
+        *,
+        args: PyTree = None,
+        f_star: float | Array | None = None,
+        radius: float | Array | None = None,
+        subgradient: Callable[..., PyTree] | None = None,
+        has_subgradient: Callable[..., Any] | None = None,
+        oracle: Any = None,
+    ) -> None:
+        if callable(oracle):
+            oracle = oracles._Keyed(_checks.function("oracle", oracle))
+        elif not isinstance(oracle, oracles._Oracle | None):
+            raise TypeError(
+                f"oracle must come from sgm.oracles, or be a function of (x, key); got {oracle!r}."
+            )
+        optional = isinstance(oracle, oracles._Keyed)
+        self.fun = _checks.function("fun", fun, optional=optional)
+        self.domain = as_set(domain)
+        self.x0 = _checks.point("x0", x0)
+        self.args = _checks.data("args", args)
+        self.subgradient = _checks.function("subgradient", subgradient, optional=True)
+        self.has_subgradient = _checks.function("has_subgradient", has_subgradient, optional=True)
+        self.oracle = oracle
+        if f_star is not None:
+            f_star = _checks.number("f_star", f_star, np.isfinite, "a finite number")
+        self.f_star = f_star
+        if _tree.size(self.x0) == 0:
+            raise ValueError(f"x0 must hold at least one number, got {x0!r}.")
+        self.radius = resolve_radius(radius, self.domain, self.x0)
+
+    def value(self, x: PyTree) -> Array:
+        """The exact objective at ``x``."""
+        return self._value(_checks.point("x", x), self.args)
+
+    def _value(self, x: PyTree, args: PyTree) -> Array:
+        if self.fun is None:
+            return jnp.full((), jnp.nan, _tree.scalar_dtype(x))
+        value = _call("fun", self.fun, x, args)
+        if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
+            raise ValueError(
+                f"fun must return one scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
+                "Sum or average its terms."
+            )
+        if jnp.iscomplexobj(value):
+            raise ValueError("fun must return a real scalar, not a complex one. Take its `.real`.")
+        return jnp.asarray(value, _tree.scalar_dtype(x))
+
+    def _value_and_subgradient(self, x: PyTree, args: PyTree) -> tuple[Array, PyTree]:
+        if self.subgradient is not None:
+            grad = _call("subgradient", self.subgradient, x, args)
+            return self._value(x, args), _shaped_as("subgradient", grad, x)
+        value, grad = jax.value_and_grad(self._value)(x, args)
+        # For complex points, JAX returns the conjugate of the direction of ascent.
+        return value, jax.tree.map(jnp.conj, grad)
+
+    def _evaluate(self, x: PyTree, key: Array | None) -> Evaluation:
+        """Call the oracle once. ``key`` is for a stochastic one."""
+        if self.oracle is None:
+            value, grad = self._value_and_subgradient(x, self.args)
+            ok = jnp.isfinite(value)
+        else:
+            assert key is not None
+            estimate = self.oracle.draw(
+                lambda x, args: self._value_and_subgradient(x, args)[1], x, self.args, key
+            )
+            value, grad = jnp.full((), jnp.nan, _tree.scalar_dtype(x)), estimate
+            grad, ok = _shaped_as("oracle", grad, x), jnp.array(True)
+        if self.has_subgradient is not None:
+            with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
+            args = self.args if with_args else None
+            ok &= _tree.every(_call("has_subgradient", self.has_subgradient, x, args))
+        norm = _tree.norm(grad)
+        return Evaluation(value, grad, norm, ok & (norm < jnp.inf))
+
+
+def as_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an sgm.Problem(fun, domain, x0), got {problem!r}.")
+    return problem
+
+
+_diameter = jax.jit(lambda domain, like: domain.diameter(like))
+
+
+def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
+    """The paper's R: ``radius`` if given, or else the diameter of a bounded ``domain``."""
+    diameter = _diameter(domain, like)  # This also checks the set's shapes against the point's.
+    if radius is not None:
+        return _checks.positive("radius", radius)
+    if _checks.is_traced(diameter):
+        return diameter
+    if not np.isfinite(diameter):
+        raise ValueError(
+            "The domain is unbounded, so it gives no radius. Pass radius=, a bound on the "
+            "distance from the iterates to a minimizer, or bound the domain."
+        )
+    return float(diameter)
+
+
+def _call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
+    inputs = (x,) if args is None else (x, args)
+    if not _checks.accepts(fn, len(inputs)):
+        raise TypeError(
+            f"{name} is called as {name}(x) without args=, and as {name}(x, args) with it. "
+            f"This problem has {'no ' if args is None else ''}args, but {name} does not fit that."
+        )
+    try:
+        return fn(*inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, and "
+            "with jnp.where or jnp.maximum in place of `if` or max()."
+        ) from error
+
+
+def _shaped_as(name: str, grad: PyTree, x: PyTree) -> PyTree:
+    if isinstance(x, Array) and isinstance(grad, list | tuple):
+        grad = jnp.asarray(grad)
+    got, wanted = jax.tree.map(jnp.shape, grad), jax.tree.map(jnp.shape, x)
+    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+        raise ValueError(f"{name} must return the shape of x, {wanted}, but returned {got}.")
+    return _tree.cast_like(grad, x)

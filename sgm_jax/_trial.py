@@ -1,0 +1,191 @@
+"""One trial as a pure ``init``, ``step`` and ``finish``. Batches map these from outside."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax import _certificate, _ergodic, _tree
+from sgm_jax._problem import Problem
+from sgm_jax._result import Result, Status
+from sgm_jax._struct import Struct
+from sgm_jax._tree import PyTree
+from sgm_jax.methods._base import Method, Setting
+from sgm_jax.methods._rule import Rule
+from sgm_jax.sets import ConvexSet
+
+RUNNING = -1
+
+
+class State(NamedTuple):
+    """What a trial carries from step to step. The parts that nobody will read are ``None``."""
+
+    x: PyTree
+    memory: PyTree
+    status: Array
+    best: Array
+    key: Array | None = None
+    certificate: _certificate.Certificate | None = None
+    x_best: PyTree = None
+    x_last: PyTree = None
+    steps: Array | None = None
+    average: _ergodic.Average | None = None
+    bound: _ergodic.ConvexBound | _ergodic.StronglyConvexBound | None = None
+
+
+class Info(NamedTuple):
+    """What one step saw and chose."""
+
+    value: Array
+    grad_norm: Array
+    alpha: Array
+    beta: Array
+
+
+class Trial(Struct):
+    """A problem, a method and a stopping rule.
+
+    Attributes:
+        steps: The number of updates. The oracle is called once more, at the point they lead to.
+        tol: Stop once the certified gap is this small.
+        certify: Keep a certificate.
+        report: Keep what `finish` needs, and not just the best value and the status.
+    """
+
+    problem: Problem
+    method: Method
+    steps: int
+    tol: Any
+    certify: bool
+    report: bool
+
+    def init(self, x0: PyTree, key: Array | None, feasible: Array | bool = True) -> State:
+        dtype = _tree.scalar_dtype(x0)
+        state = State(
+            x=x0,
+            memory=self.method._init(x0),
+            status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
+            best=jnp.full((), jnp.inf, dtype),
+            key=None if self.problem.oracle is None else key,
+            certificate=_certificate.init(x0) if self.certify else None,
+        )
+        if self.report:
+            state = state._replace(x_best=x0, x_last=x0, steps=jnp.zeros((), jnp.int32))
+        if self.report and isinstance(self.method, Rule):
+            bound = _ergodic.init_bound(self.method, x0)
+            state = state._replace(average=_ergodic.init_average(x0), bound=bound)
+        return state
+
+    def step(self, state: State, count: Array) -> tuple[State, Info]:
+        """Call the oracle at the current point and, unless the trial ends there, move on.
+
+        ``count`` is the number of updates so far. It is the same for every running trial of a
+        batch, which then works out schedules and powers of it once.
+        """
+        x, setting = state.x, self._setting(state.x)
+        key = None if state.key is None else jax.random.fold_in(state.key, count)
+        seen = self.problem._evaluate(x, key)
+        move = self.method._step(state.memory, x, seen, count, setting)
+
+        running = state.status == RUNNING
+        good = running & seen.ok
+        improved = running & (seen.value < state.best) & (seen.value > -jnp.inf)
+        best = jnp.where(improved, seen.value, state.best)
+
+        status = _code(count >= self.steps, Status.FINISHED, RUNNING)
+        status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
+        certificate = state.certificate
+        if certificate is not None:
+            new = _certificate.update(certificate, setting.domain, x, seen, move, best, count)
+            certificate = _tree.where(good, new, certificate)
+            if self.tol is not None:
+                status = _code(_certificate.gap(new, best) <= self.tol, Status.CONVERGED, status)
+        status = _code(running, _code(seen.ok, status, Status.NO_SUBGRADIENT), state.status)
+
+        # `where`, not a mask that multiplies: a stopped trial's move may be NaN.
+        moves = status == RUNNING
+        state = state._replace(
+            x=_tree.where(moves, move.x, x),
+            memory=move.memory,
+            status=status,
+            best=best,
+            certificate=certificate,
+        )
+        if state.steps is not None:
+            state = state._replace(
+                x_best=_tree.where(improved, x, state.x_best),
+                x_last=_tree.where(good, x, state.x_last),
+                steps=state.steps + moves,
+            )
+        if state.average is not None and state.bound is not None:
+            assert isinstance(self.method, Rule)
+            weight = self.method._weight(move, count, setting)
+            average = _ergodic.add_to_average(state.average, x, weight)
+            state = state._replace(
+                average=_tree.where(moves, average, state.average),
+                bound=_tree.where(moves, state.bound.add(move, weight, seen.norm), state.bound),
+            )
+        return state, Info(seen.value, seen.norm, move.alpha, move.beta)
+
+    def gap(self, state: State) -> Array:
+        if state.certificate is None:
+            return jnp.full_like(state.best, jnp.inf)
+        gap = _certificate.gap(state.certificate, state.best)
+        return jnp.where(state.best < jnp.inf, gap, jnp.inf)
+
+    def finish(self, state: State) -> Result:
+        assert state.steps is not None
+        problem, x, value = self.problem, state.x_best, state.best
+        x_avg, bound = x, jnp.full_like(value, jnp.inf)
+        if state.average is not None and state.bound is not None:
+            assert isinstance(self.method, Rule)
+            mean, weight = _tree.cast_like(state.average.mean, x), state.average.weight
+            x_avg = _tree.where(weight > 0, problem.domain.nudge(mean), mean)
+            theorem = state.bound.value(self.method, self._setting(x).radius, weight, state.steps)
+            bound = jnp.where((weight > 0) & (theorem >= 0), theorem, bound)
+        if problem.oracle is not None:
+            x, value = x_avg, problem.value(x_avg)
+        status, gap = self._diagnose(state), self.gap(state)
+        alive = is_alive(state.status)
+        return Result(x, value, state.x_last, x_avg, alive, status, state.steps, gap, bound)
+
+    def _setting(self, x: PyTree) -> Setting:
+        radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))
+        return Setting(self.problem.domain, radius, self.steps, self.problem.value)
+
+    def _diagnose(self, state: State) -> Array:
+        """Tell the kinds of failure apart. The loop only notes that the oracle failed."""
+        problem, status = self.problem, state.status
+        inside = (status == Status.NO_SUBGRADIENT) & problem.domain.is_interior(state.x)
+        finite = problem.fun is None or jnp.isfinite(problem.value(state.x))
+        fault = _code(finite, Status.NONFINITE_GRADIENT, Status.NONFINITE_VALUE)
+        status = _code(inside, fault, status)
+        if state.certificate is not None:
+            contradicted = is_alive(status) & state.certificate.contradicted
+            status = _code(contradicted, Status.NOT_CONVEX, status)
+        return status.astype(jnp.int32)
+
+
+def is_alive(status: Array) -> Array:
+    return status < Status.NO_SUBGRADIENT
+
+
+def _code(condition: Array | bool, then: Array | int, otherwise: Array | int) -> Array:
+    return jnp.where(condition, jnp.asarray(then, jnp.int8), jnp.asarray(otherwise, jnp.int8))
+
+
+def enter(domain: ConvexSet, x0: PyTree) -> tuple[PyTree, Array]:
+    """An interior start, and whether ``x0`` was feasible up to rounding.
+
+    An interior ``x0`` is kept as it is. One on the boundary goes in by far more than rounding,
+    since a rule that remembers the largest subgradient would not recover from the first.
+    """
+    epsilon, nearest = _tree.eps(x0), domain.project(x0)
+    size = _tree.norm(x0)
+    # 1e-6 lets through a start that was once stored in float32.
+    slack = 1e-6 * jnp.minimum(domain.diameter(x0), 1 + size) + 16 * epsilon * size
+    feasible = (size < jnp.inf) & (_tree.norm(_tree.sub(x0, nearest)) <= slack)
+    inward = _tree.sub(domain.interior_point(x0), nearest)
+    moved = domain.nudge(_tree.add_scaled(nearest, max(epsilon**0.5, 1e-6), inward))
+    return _tree.where(feasible & ~domain.is_interior(x0), moved, x0), feasible

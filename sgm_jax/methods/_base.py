@@ -1,0 +1,55 @@
+"""What a method is: a pure ``init`` and ``step`` for one trial."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from sgm_jax._problem import Evaluation
+from sgm_jax._struct import Struct
+from sgm_jax._tree import PyTree
+from sgm_jax.sets import ConvexSet
+
+
+class Setting(NamedTuple):
+    """All that a method may know of a problem, besides what the oracle tells it."""
+
+    domain: ConvexSet
+    radius: Array
+    horizon: int | None  # The number of updates, if known.
+    value_fn: Callable[[PyTree], Array] | None  # For a search over beta.
+
+
+class Move(NamedTuple):
+    """One gliding update."""
+
+    x: PyTree
+    memory: PyTree
+    alpha: Array
+    beta: Array
+    valid: Array  # False if a schedule or a traced parameter gave step sizes out of range.
+
+
+class Method(Struct, abc.ABC):
+    """A choice of step sizes, made by the factories of `sgm_jax.methods`."""
+
+    @abc.abstractmethod
+    def _init(self, x: PyTree) -> PyTree:
+        """The memory before the first update."""
+
+    @abc.abstractmethod
+    def _step(
+        self, memory: PyTree, x: PyTree, seen: Evaluation, count: Array, setting: Setting
+    ) -> Move:
+        """The update from ``x``, where the oracle gave ``seen``, after ``count`` earlier ones."""
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if callable(method) and getattr(method, "__module__", "").startswith("sgm_jax.methods"):
+        raise TypeError(f"method is a factory: call it, as in sgm.methods.{method.__name__}(...).")
+    raise TypeError(
+        f"method must come from sgm.methods, as in sgm.methods.normalized(); got {method!r}."
+    )
