@@ -1,17 +1,16 @@
-"""Solving one problem from one start."""
+"""`solve` and `solve_batch`: they check their arguments and hand them to the batching layer."""
 
-import dataclasses
-import functools
 from typing import Any
 
 import jax
 from jax import Array
 
-from sgm_jax import _checks, _loop, _memory, _tree, methods
+from sgm_jax import _checks, _memory, _rows, _tree, methods
+from sgm_jax._batch import _results
 from sgm_jax._problem import Problem, as_problem
 from sgm_jax._result import History, Result, Status
 from sgm_jax._tree import PyTree
-from sgm_jax._trial import Trial, enter
+from sgm_jax._trial import Trial
 from sgm_jax.methods._base import Method, as_method
 from sgm_jax.methods._beta import Search
 from sgm_jax.methods._rule import Rule
@@ -55,31 +54,58 @@ def solve(
     if tol is not None:
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
-    result = _solve(trial, oracle_key(problem, key), history_stride(history, trial, trials=1))
+    every = _history_stride(history, trial, trials=1)
+    result = _results.solve_single(trial, _oracle_key(problem, key), every)
     if not _checks.is_traced(result.status) and int(result.status) == Status.INFEASIBLE_START:
         raise ValueError(Status.INFEASIBLE_START.message)
     return result
 
 
-def solve_one(trial: Trial, x0: PyTree, key: Array | None, every: int) -> Result:
-    x0, feasible = enter(trial.problem.domain, x0)
-    state = trial.init(x0, key, feasible)
-    if not every:
-        return trial.finish(_loop.run(trial, state))
-    state, history = _loop.run_recording(trial, state, every)
-    return dataclasses.replace(trial.finish(state), history=history)
+def solve_batch(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    x0: PyTree = None,
+    args: PyTree = None,
+    steps: int = 1000,
+    tol: float | Array | None = None,
+    key: Array | None = None,
+    history: bool | int = False,
+) -> Result:
+    """Solve from many starts, on many data sets, or both.
 
+    Trials run in tiles, on every core of a CPU, and a tile ends once all its trials have stopped.
+    The arguments not listed here are those of `solve`.
 
-@functools.partial(jax.jit, static_argnames="every")
-def _solve(trial: Trial, key: Array | None, every: int) -> Result:
-    return solve_one(trial, trial.problem.x0, key, every)
+    Args:
+        x0: Starts: the problem's ``x0`` with a leading trial axis.
+        args: Data: the problem's ``args`` with a leading trial axis. What you leave out of a dict,
+            or set to ``None``, keeps the problem's value and is shared by all trials.
+
+    Returns:
+        A `Result` with a leading trial axis. A trial that fails, or starts outside the domain,
+        gets a ``status`` and changes no other.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> starts = [[0.5, 0.5], [0.1, -0.9], [7.0, 0.0]]
+        >>> print(solve_batch(sgm.problems.renegar(), x0=starts).alive)
+        [ True  True False]
+    """
+    problem = as_problem(problem)
+    if tol is not None:
+        tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
+    trial = make_trial(problem, method, steps, tol)
+    x0, args, trials = _rows.check(problem, x0, args)
+    every = _history_stride(history, trial, trials)
+    return _results.solve_many(trial, _oracle_key(problem, key), every, x0, args)
 
 
 def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) -> Trial:
     """Check that the arguments fit each other, and bundle them for a full `Result`."""
     exact = problem.oracle is None
     if method is None:
-        method = methods.lipschitz_free()
+        method = methods.auto() if exact else methods.lipschitz_free()
     method = as_method(method)
     steps = _checks.count("steps", steps, minimum=0)
     if steps > _MOST_STEPS:
@@ -97,14 +123,14 @@ def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) ->
     return Trial(problem, method, steps, tol, certify=exact, report=True)
 
 
-def oracle_key(problem: Problem, key: Array | None) -> Array | None:
+def _oracle_key(problem: Problem, key: Array | None) -> Array | None:
     if key is None and problem.oracle is not None:
         raise ValueError("A stochastic oracle needs a key: pass key=jax.random.key(0).")
     key = None if key is None else _checks.key(key)
     return None if problem.oracle is None else key
 
 
-def history_stride(history: bool | int, trial: Trial, trials: int) -> int:
+def _history_stride(history: bool | int, trial: Trial, trials: int) -> int:
     """The number of steps between rows, or 0 for no history. Refuses one that cannot fit."""
     every = int(history) if isinstance(history, bool) else _checks.count("history", history, 0)
     if not every:
@@ -112,7 +138,8 @@ def history_stride(history: bool | int, trial: Trial, trials: int) -> int:
     x0 = trial.problem.x0
     scalars = len(History._fields) * _tree.scalar_dtype(x0).itemsize
     row = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x0)) + scalars
-    needed, available = trials * (trial.steps // every + 2) * row, _memory.device_bytes()
+    needed = trials * (trial.steps // every + 2) * row
+    available = _memory.device_bytes(_memory.default_device())
     # Assembling a history takes a second copy of it.
     if available is not None and 2 * needed > available:
         raise ValueError(

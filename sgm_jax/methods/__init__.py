@@ -1,5 +1,6 @@
 """Choices of step sizes. Each is a pytree of numbers, so changing a number never recompiles."""
 
+from sgm_jax.methods._auto import auto
 from sgm_jax.methods._base import Method
 from sgm_jax.methods._beta import search
 from sgm_jax.methods._paper import (
@@ -14,6 +15,7 @@ from sgm_jax.methods._weights import weights
 
 __all__ = [
     "Method",
+    "auto",
     "constant",
     "custom",
     "diminishing",
