@@ -3,8 +3,20 @@
 from sgm_jax.sets._ball import Ball, L1Ball
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._box import Box
+from sgm_jax.sets._box_section import BoxSection
 from sgm_jax.sets._ellipsoid import Ellipsoid
 from sgm_jax.sets._product import Product
 from sgm_jax.sets._simplex import Simplex
+from sgm_jax.sets._spectraplex import Spectraplex
 
-__all__ = ["Ball", "Box", "ConvexSet", "Ellipsoid", "L1Ball", "Product", "Simplex"]
+__all__ = [
+    "Ball",
+    "Box",
+    "BoxSection",
+    "ConvexSet",
+    "Ellipsoid",
+    "L1Ball",
+    "Product",
+    "Simplex",
+    "Spectraplex",
+]

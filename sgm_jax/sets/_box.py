@@ -81,13 +81,21 @@ class Box(ConvexSet):
 
     def nudge(self, x: PyTree) -> PyTree:
         def clip(v: Array, lo: Array, hi: Array) -> Array:
-            lo, hi = _tree.widen(lo), _tree.widen(hi)
-            epsilon, floor = _tree.eps(v), clearance(v.dtype, hi - lo)
-            lo = _inward(lo, jnp.maximum(epsilon * abs(lo), floor))
-            hi = _inward(hi, -jnp.maximum(epsilon * abs(hi), floor))
-            return jnp.clip(v, lo.astype(v.dtype), hi.astype(v.dtype))
+            return jnp.clip(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
 
         return self._map(clip, x)
+
+
+def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
+    """Bounds a float or two inside the given ones, for a coordinate that ranges over ``width``."""
+    lo, hi = _tree.widen(lower), _tree.widen(upper)
+    floor = clearance(lower.dtype, _tree.widen(width))
+
+    def gap(bound: Array) -> Array:
+        # A box only a few floats wide has just its middle to offer.
+        return jnp.minimum(jnp.maximum(_tree.eps(lower) * abs(bound), floor), (hi - lo) / 2)
+
+    return _inward(lo, gap(lo)).astype(lower.dtype), _inward(hi, -gap(hi)).astype(lower.dtype)
 
 
 def _inward(bound: Array, shift: Array) -> Array:

@@ -12,29 +12,38 @@ from sgm_jax._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance
 
 
-def project_vector(y: Array, total: Array) -> Array:
+def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
     """Project one vector on ``{z >= 0, sum(z) = total}``, by Michelot's fixed point.
 
     That is Newton's method on the threshold, from below. It ends after a few passes, and is
-    far faster than the sort that XLA has on CPU.
+    far faster than the sort that XLA has on CPU. A sum that is right to a relative ``slack``
+    is left alone.
     """
     # A far point is shifted to the set, or the total would be lost in its rounding. A near one
     # is not, so its small entries keep their digits.
     top = jnp.max(y)
     shift = jnp.where(abs(top) > 2 * total, top, 0)
-    y = y - shift
+    y, top = y - shift, top - shift
+    # Rounding in a long sum must not lift the threshold over every entry.
+    highest = top - _tree.eps(y) * abs(top)
 
     def raise_threshold(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         threshold, before, _ = carry
         active = y > threshold
         count = jnp.sum(active, dtype=y.dtype)
         new = (jnp.sum(jnp.where(active, y, 0)) - total) / count
-        return new, count, count < before
+        return jnp.minimum(new, highest), count, count < before
 
-    start = (top - shift - total, jnp.full_like(top, jnp.inf), top == top)
-    threshold, _, _ = lax.while_loop(lambda carry: carry[2], raise_threshold, start)
-    z = jnp.maximum(y - threshold, 0)
-    return z * (total / jnp.sum(z))
+    start = (top - total, jnp.full_like(top, jnp.inf), top == top)
+    threshold, count, _ = lax.while_loop(lambda carry: carry[2], raise_threshold, start)
+    z = jnp.maximum(y - _snap(threshold, 0, slack * total / count), 0)
+    return z * _snap(total / jnp.sum(z), 1, slack)
+
+
+def _snap(value: Array, target: float, within: Array | float) -> Array:
+    """``target`` if ``value`` is that close to it, with the derivative of ``value`` either way."""
+    error = value - target
+    return value - lax.stop_gradient(jnp.where(abs(error) <= within, error, 0))
 
 
 class Simplex(ConvexSet):
@@ -58,6 +67,8 @@ class Simplex(ConvexSet):
 
     def _vectors(self, x: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
         """Arrays whose last axis runs over one simplex, and the way back to ``x``."""
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            raise TypeError("Simplex holds real points, but got a complex array. Use Spectraplex.")
         axis = self.axis
         if axis is None:
             vector, unravel = _tree.ravel(x)
@@ -101,7 +112,9 @@ class Simplex(ConvexSet):
         return _tree.every([test(block) for block in self._vectors(x)[0]])
 
     def project(self, y: PyTree) -> PyTree:
-        return self._map(project_vector, y)
+        y = _checks.point("y", y)
+        epsilon = _tree.eps(y)
+        return self._map(lambda v, total: project_vector(v, total, epsilon + 3 * _tree.eps(v)), y)
 
     def contains(self, x: PyTree) -> Array:
         return self._holds(lambda v: v >= 0, x)
