@@ -1,0 +1,6 @@
+"""The gliding update as optax transformations."""
+
+from sgm_jax._optax._glide import glide
+from sgm_jax._optax._optimizer import averaged_params, optimizer
+
+__all__ = ["averaged_params", "glide", "optimizer"]

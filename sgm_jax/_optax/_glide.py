@@ -1,0 +1,99 @@
+"""Gliding as the last link of any optax chain."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from sgm_jax import _tree
+from sgm_jax._optax import _inputs
+from sgm_jax._optax._landing import land
+from sgm_jax._step import gliding_step
+from sgm_jax._tree import PyTree
+from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
+from sgm_jax.sets._base import ConvexSet, as_set
+
+
+class GlideState(NamedTuple):
+    """The state of `glide`. Checkpoints hold these fields, so they never change."""
+
+    count: Array  # Finite updates so far: the argument of a schedule.
+    notfinite_count: Array  # Updates skipped because they were not finite.
+    invalid_count: Array  # Updates whose scheduled or traced beta was out of range.
+
+
+def tally(count: Array, happened: Array) -> Array:
+    return jnp.where(happened, optax.safe_increment(count), count)
+
+
+def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationExtraArgs:
+    """Keep parameters strictly inside ``domain``. This must be the last link of its chain.
+
+    It turns an update ``u`` into ``beta (P(x + u) - x)``, where ``P`` is the projection, rounded
+    so that ``optax.apply_updates`` stores an interior point. An update that is not finite moves
+    nothing, and is counted in the state's ``notfinite_count``.
+
+    Args:
+        domain: A set from `sgm_jax.sets`. Leaves that a ``Product`` leaves free keep ``u`` whole.
+        beta: A number in (0, 1], a schedule, or a `sgm_jax.methods.search`, for which ``update``
+            takes the objective as ``value_fn=``. 1 is plain projection, which reaches the boundary.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> opt = optax.chain(optax.sgd(1.0), glide(sgm.sets.Box(0, 1)))
+        >>> params, grads = jnp.array([0.5, 0.5]), jnp.array([10.0, -0.2])
+        >>> updates, state = opt.update(grads, opt.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0.25 0.6 ]
+    """
+    domain, beta = as_set(domain), as_beta(beta)
+
+    def init(params: PyTree) -> GlideState:
+        _inputs.check_start(domain, params)
+        return GlideState(*(jnp.zeros((), jnp.int32) for _ in GlideState._fields))
+
+    def update(
+        updates: PyTree,
+        state: GlideState,
+        params: PyTree = None,
+        *,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, GlideState]:
+        x = _inputs.updated_params(params, updates)
+        visible, dtype = _inputs.restrict(domain, x), _tree.scalar_dtype(x)
+        finite = _all_finite(_tree.cast_like(updates, x))
+
+        def glided(beta: Array) -> tuple[PyTree, Array]:
+            valid = (beta > 0) & (beta <= 1)
+
+            def one(factor: ConvexSet | None, x: PyTree, u: PyTree) -> PyTree:
+                if factor is None:
+                    return _tree.where(finite, u, jax.tree.map(jnp.zeros_like, u))
+                # An update already points downhill, and has its step size in it.
+                target = gliding_step(factor, x, _tree.cast_like(u, x), jnp.array(-1), beta)
+                return land(factor, x, target, finite & valid, beta)
+
+            return _inputs.map_factors(one, visible, x, updates), valid
+
+        if isinstance(beta, Search):
+            objective = _inputs.objective(value_fn, extra_args)
+            options = jax.vmap(glided)(beta_at(beta.candidates, state.count, dtype))
+            values = jax.vmap(lambda u: objective(optax.apply_updates(x, u)))(options[0])
+            best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+            updates, valid = jax.tree.map(lambda leaf: leaf[best], options)
+        else:
+            updates, valid = glided(beta_at(beta, state.count, dtype))
+        return updates, GlideState(
+            tally(state.count, finite),
+            tally(state.notfinite_count, ~finite),
+            tally(state.invalid_count, finite & ~valid),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _all_finite(tree: PyTree) -> Array:
+    return _tree.every(jax.tree.map(jnp.isfinite, tree))

@@ -1,0 +1,123 @@
+"""What optax hands a transformation, lined up with the domain and checked."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from sgm_jax import _checks
+from sgm_jax._tree import PyTree
+from sgm_jax._trial import enter
+from sgm_jax.sets import ConvexSet, Product
+from sgm_jax.sets._product import _is_factor
+
+_NO_PARAMS = (
+    "You are using a transformation that requires the current value of parameters, but you are "
+    "not passing `params` when calling `update`."
+)
+
+
+def as_arrays(params: PyTree) -> PyTree:
+    """Leaf by leaf, since optax reads a list of numbers as a tree and not as one array."""
+    return jax.tree.map(functools.partial(_checks.point, "params"), params)
+
+
+def updated_params(params: PyTree, updates: PyTree) -> PyTree:
+    """The leaves of ``params`` that have an update. Equinox gives the others ``None``."""
+    if params is None:
+        raise ValueError(_NO_PARAMS)
+
+    def keep(update: Array | None, leaf: Any) -> Any:
+        if update is not None and jnp.shape(update) != jnp.shape(leaf):
+            raise ValueError(
+                f"updates must have the shapes of params, but has {jnp.shape(update)} where "
+                f"params has {jnp.shape(leaf)}."
+            )
+        return None if update is None else leaf
+
+    return as_arrays(jax.tree.map(keep, updates, params, is_leaf=lambda node: node is None))
+
+
+def restrict(node: Any, params: PyTree) -> Any:
+    """A set, or a tree of its parameters, without the subtrees that ``optax.masked`` has hidden."""
+    if isinstance(params, optax.MaskedNode):
+        return params
+    nodes, structure = children(node)
+    if isinstance(node, ConvexSet):
+        return structure.unflatten(restrict(child, params) for child in nodes)
+    parts, other = children(params)
+    if structure != other or jax.tree_util.treedef_is_leaf(structure):
+        return node
+    return structure.unflatten(map(restrict, nodes, parts))
+
+
+def children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def map_factors(
+    fn: Callable[..., PyTree], domain: ConvexSet | None, x: PyTree, *rest: PyTree
+) -> PyTree:
+    """Apply ``fn(set, subtree, ...)`` to each factor of ``domain``. A free one is ``None``."""
+    if not jax.tree.leaves(x):
+        return x
+    if not isinstance(domain, Product):
+        return fn(domain, x, *rest)
+    return jax.tree.map(
+        functools.partial(map_factors, fn), domain.sets, x, *rest, is_leaf=_is_factor
+    )
+
+
+_feasible = jax.jit(lambda domain, x: enter(domain, x)[1])
+
+
+def check_start(domain: ConvexSet, params: PyTree) -> None:
+    """Refuse ``params`` that do not fit ``domain``, or that are clearly outside it."""
+    if not jax.tree.leaves(params):  # All are masked, or `optax.tree.map_params` is probing.
+        return
+    domain = restrict(domain, params)
+    jax.eval_shape(domain.contains, as_arrays(params))
+    paths = jax.tree_util.tree_map_with_path(lambda path, _: jax.tree_util.keystr(path), params)
+
+    def check(factor: ConvexSet | None, part: PyTree, paths: PyTree) -> None:
+        if factor is None:
+            return
+        names = ", ".join(f"params{path}" for path in jax.tree.leaves(paths)[:3])
+        if not all(jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in jax.tree.leaves(part)):
+            raise TypeError(f"{names} must be floating point, or optax will truncate each update.")
+        feasible = _feasible(factor, as_arrays(part))
+        if not _checks.is_traced(feasible) and not feasible:
+            raise ValueError(
+                f"{names} must start in its {type(factor).__name__}, but is outside. Start from "
+                "domain.interior_point(params), or from domain.project(params). To constrain "
+                "only some leaves, use sgm.sets.Product with None for the others."
+            )
+
+    map_factors(check, domain, params, paths)
+
+
+def objective(value_fn: Any, extra_args: dict[str, Any]) -> Callable[[PyTree], Array]:
+    """``value_fn`` of the parameters alone, given those of ``extra_args`` that it names."""
+    if value_fn is None:
+        raise TypeError(
+            "A search over beta needs the objective: call update(updates, state, params, "
+            "value_fn=loss)."
+        )
+    names = list(inspect.signature(_checks.function("value_fn", value_fn)).parameters)[1:]
+    keywords = {name: extra_args[name] for name in names if name in extra_args}
+
+    def value(params: PyTree) -> Array:
+        result = value_fn(params, **keywords)
+        if not jax.tree_util.all_leaves([result]) or jnp.ndim(result) != 0:
+            raise ValueError(
+                f"value_fn must return one scalar, but returned shape "
+                f"{jax.tree.map(jnp.shape, result)}. Sum its terms, and drop any auxiliary output."
+            )
+        return result
+
+    return value

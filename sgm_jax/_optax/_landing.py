@@ -1,0 +1,63 @@
+"""Updates that are still interior after ``optax.apply_updates`` has rounded ``params + updates``.
+
+The plain ``target - x`` is not: from 1 towards 1e-9, float32 stores exactly 0.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgm_jax import _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.sets import Box, ConvexSet
+
+
+def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array) -> PyTree:
+    """The update that takes ``x`` to ``target`` if ``moves``, in the dtypes of ``x``.
+
+    Otherwise it is zero, except that gliding steps a little way off the boundary: a run that
+    starts where the gradient is not finite would never move.
+    """
+    glides = (beta > 0) & (beta < 1)
+    stranded = lax.cond(moves | ~glides, lambda: False, lambda: ~domain.is_interior(x))
+    share = jnp.where(stranded, max(_tree.eps(x) ** 0.5, 1e-6), 0)
+    resting = _tree.add_scaled(x, share, _tree.sub(domain.interior_point(x), x))
+    target = _tree.where(moves, target, resting)
+    update = jax.tree.map(_up_to, x, target)
+    if type(domain) is Box:  # Each entry lands between two interior ones.
+        return update
+
+    def lands_inside(update: PyTree) -> Array:
+        return domain.is_interior(jax.tree.map(_stored, x, update))
+
+    def shorten() -> PyTree:
+        halfway = domain.nudge(_tree.add_scaled(x, 0.5, _tree.sub(target, x)))
+        shorter = jax.tree.map(_up_to, x, halfway)
+        last_resort = _tree.where(domain.is_interior(x), jax.tree.map(jnp.zeros_like, x), update)
+        return _tree.where(lands_inside(shorter), shorter, last_resort)
+
+    return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
+
+
+def _up_to(x: Array, target: Array) -> Array:
+    """``target - x``, rounded so that adding it to ``x`` does not pass ``target``."""
+    if jnp.iscomplexobj(x):
+        return lax.complex(_up_to(x.real, target.real), _up_to(x.imag, target.imag))
+    dtype = x.dtype
+    x, target = _tree.widen(x), _rounded(target, dtype)
+    step = _rounded(target - x, dtype)
+    passes = jnp.where(step > 0, x + step > target, x + step < target)
+    shorter = _rounded(step * (1 - float(jnp.finfo(dtype).epsneg)), dtype)
+    return jnp.where(passes, shorter, step).astype(dtype)
+
+
+def _stored(x: Array, update: Array) -> Array:
+    return _rounded(_tree.widen(x) + _tree.widen(update), x.dtype).astype(x.dtype)
+
+
+def _rounded(value: Array, dtype: jnp.dtype) -> Array:
+    """``value`` in at least float32, with the digits of ``dtype``. XLA may skip a mere cast."""
+    value = _tree.widen(value)
+    if value.dtype == dtype:
+        return value
+    return lax.reduce_precision(value, exponent_bits=8, mantissa_bits=jnp.finfo(dtype).nmant)
