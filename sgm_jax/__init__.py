@@ -1,18 +1,28 @@
 """The subgradient gliding method: convex optimization that stays off the boundary."""
 
 from sgm_jax import methods, oracles, problems, sets
+from sgm_jax._estimate import Estimate, Rate
+from sgm_jax._montecarlo import success_rate
+from sgm_jax._optax import averaged_params, glide, optimizer
 from sgm_jax._problem import Problem
 from sgm_jax._result import History, Result, Status
-from sgm_jax._solve import solve
+from sgm_jax._solve import solve, solve_batch
 
 __all__ = [
+    "Estimate",
     "History",
     "Problem",
+    "Rate",
     "Result",
     "Status",
+    "averaged_params",
+    "glide",
     "methods",
+    "optimizer",
     "oracles",
     "problems",
     "sets",
     "solve",
+    "solve_batch",
+    "success_rate",
 ]

@@ -33,21 +33,12 @@ def until_stopped(
         return lax.scan(body, loop, length=length)[0]
 
     start = (carry, jnp.zeros((), jnp.int32))
-    if blocks == 1:
-        return block(start)[0]
     return lax.while_loop(lambda loop: jnp.any(status(loop[0]) == RUNNING), block, start)[0]
 
 
 def recorded_steps(steps: int, every: int) -> Array:
     """The start, every ``every``-th iterate, and the last."""
     return jnp.minimum(every * jnp.arange(-(-steps // every) + 1, dtype=jnp.int32), steps)
-
-
-def run(trial: Trial, state: State) -> State:
-    """Run one trial to its end."""
-    return until_stopped(
-        lambda state, count: trial.step(state, count)[0], lambda s: s.status, state, trial.steps + 1
-    )
 
 
 def run_recording(trial: Trial, state: State, every: int) -> tuple[State, History]:

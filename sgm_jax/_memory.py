@@ -1,13 +1,18 @@
-"""How much memory there is."""
+"""Where we run, and how much memory there is."""
 
 import os
+from typing import Any
 
 import jax
 
 
-def device_bytes() -> int | None:
-    """The memory of the default device, or ``None`` where the system does not tell."""
-    device = jax.local_devices()[0]
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # A device, a platform's name, or None.
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def device_bytes(device: Any) -> int | None:
+    """The memory of ``device``, or ``None`` where the system does not tell."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit")
     try:

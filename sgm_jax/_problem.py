@@ -101,7 +101,7 @@ class Problem(Struct):
     def _value_and_subgradient(self, x: PyTree, args: PyTree) -> tuple[Array, PyTree]:
         if self.subgradient is not None:
             grad = _call("subgradient", self.subgradient, x, args)
-            return self._value(x, args), _shaped_as("subgradient", grad, x)
+            return self._value(x, args), shaped_as("subgradient", grad, x)
         value, grad = jax.value_and_grad(self._value)(x, args)
         # For complex points, JAX returns the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, grad)
@@ -116,8 +116,8 @@ class Problem(Struct):
             estimate = self.oracle.draw(
                 lambda x, args: self._value_and_subgradient(x, args)[1], x, self.args, key
             )
-            value, grad = jnp.full((), jnp.nan, _tree.scalar_dtype(x)), estimate
-            grad, ok = _shaped_as("oracle", grad, x), jnp.array(True)
+            value = jnp.full((), jnp.nan, _tree.scalar_dtype(x))
+            grad, ok = shaped_as("oracle", estimate, x), jnp.array(True)
         if self.has_subgradient is not None:
             with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
             args = self.args if with_args else None
@@ -132,22 +132,22 @@ def as_problem(problem: Any) -> Problem:
     return problem
 
 
-_diameter = jax.jit(lambda domain, like: domain.diameter(like))
+diameter = jax.jit(lambda domain, like: domain.diameter(like))
 
 
 def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
     """The paper's R: ``radius`` if given, or else the diameter of a bounded ``domain``."""
-    diameter = _diameter(domain, like)  # This also checks the set's shapes against the point's.
+    width = diameter(domain, like)  # This also checks the set's shapes against the point's.
     if radius is not None:
         return _checks.positive("radius", radius)
-    if _checks.is_traced(diameter):
-        return diameter
-    if not np.isfinite(diameter):
+    if _checks.is_traced(width):
+        return width
+    if not np.isfinite(width):
         raise ValueError(
             "The domain is unbounded, so it gives no radius. Pass radius=, a bound on the "
             "distance from the iterates to a minimizer, or bound the domain."
         )
-    return float(diameter)
+    return float(width)
 
 
 def _call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
@@ -166,7 +166,7 @@ def _call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
         ) from error
 
 
-def _shaped_as(name: str, grad: PyTree, x: PyTree) -> PyTree:
+def shaped_as(name: str, grad: PyTree, x: PyTree) -> PyTree:
     if isinstance(x, Array) and isinstance(grad, list | tuple):
         grad = jnp.asarray(grad)
     got, wanted = jax.tree.map(jnp.shape, grad), jax.tree.map(jnp.shape, x)

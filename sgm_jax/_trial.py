@@ -60,6 +60,12 @@ class Trial(Struct):
     certify: bool
     report: bool
 
+    def with_args(self, own: PyTree) -> "Trial":
+        """This trial with its ``own`` data in place of the problem's. See `solve_batch`."""
+        if own is None:
+            return self
+        return self._replace(problem=self.problem._replace(args=_overlay(self.problem.args, own)))
+
     def init(self, x0: PyTree, key: Array | None, feasible: Array | bool = True) -> State:
         dtype = _tree.scalar_dtype(x0)
         state = State(
@@ -165,6 +171,16 @@ class Trial(Struct):
             contradicted = is_alive(status) & state.certificate.contradicted
             status = _code(contradicted, Status.NOT_CONVEX, status)
         return status.astype(jnp.int32)
+
+
+def _overlay(shared: PyTree, own: PyTree) -> PyTree:
+    if isinstance(own, dict) and isinstance(shared, dict):
+        return shared | {name: _overlay(shared.get(name), part) for name, part in own.items()}
+    if shared is None or not any(v is None for v in jax.tree.leaves(own, lambda v: v is None)):
+        return own
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, own, shared, is_leaf=lambda v: v is None
+    )
 
 
 def is_alive(status: Array) -> Array:

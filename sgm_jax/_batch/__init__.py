@@ -1,0 +1,1 @@
+"""Batching: tiles, cores, devices and hosts. Nothing outside this package knows of XLA."""

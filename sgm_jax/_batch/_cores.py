@@ -1,0 +1,40 @@
+"""Spreads calls of one compiled function over the CPU's cores.
+
+XLA does not split a cache-sized tile between cores. Host threads need no global setting, and
+run freely, since a compiled function releases the GIL.
+"""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Job = TypeVar("Job")
+Output = TypeVar("Output")
+
+
+def count() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
+    """``map(fn, jobs)`` on every core, in order, and with few jobs in flight.
+
+    JAX's settings are per thread, so ``fn`` must call code that is compiled already.
+    """
+    workers = count()
+    pending: collections.deque[Future[Output]] = collections.deque()
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="sgm_jax")
+    try:
+        for job in jobs:
+            pending.append(pool.submit(fn, job))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
