@@ -138,6 +138,7 @@ diameter = jax.jit(lambda domain, like: domain.diameter(like))
 def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
     """The paper's R: ``radius`` if given, or else the diameter of a bounded ``domain``."""
     width = diameter(domain, like)  # This also checks the set's shapes against the point's.
+    domain._check(like)
     if radius is not None:
         return _checks.positive("radius", radius)
     if _checks.is_traced(width):

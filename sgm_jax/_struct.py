@@ -6,6 +6,7 @@ import inspect
 from typing import Any, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 _STATIC = "_static_names"
 
@@ -13,7 +14,9 @@ _STATIC = "_static_names"
 def _is_static(value: object) -> bool:
     if callable(value):
         return jax.tree_util.all_leaves([value])
-    return isinstance(value, int | str)
+    if type(value) is tuple and value:  # A shape, or axes.
+        return all(map(_is_static, value))
+    return isinstance(value, int | np.integer | str)
 
 
 @dataclass_transform(eq_default=False)
@@ -25,8 +28,10 @@ class Struct:
     A subclass with annotated fields and no ``__init__`` gets one, as a dataclass does.
     """
 
+    _writes_init = True
+
     def __init_subclass__(cls) -> None:
-        if "__init__" not in vars(cls) and inspect.get_annotations(cls):
+        if cls._writes_init and "__init__" not in vars(cls) and inspect.get_annotations(cls):
             dataclasses.dataclass(cls, eq=False, repr=False)
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
@@ -35,11 +40,10 @@ class Struct:
     def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self):
             raise AttributeError(
-                f"{type(self).__name__} is immutable: build a new one to change {name}."
+                f"{type(self).__name__} is immutable: build a new one to change {name}. "
+                "Its own __init__ must set each attribute once."
             )
         vars(self)[name] = value
-        if _is_static(value):
-            vars(self)[_STATIC] = (*vars(self).get(_STATIC, ()), name)
 
     def __repr__(self) -> str:
         fields = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
@@ -48,12 +52,18 @@ class Struct:
     def _replace(self, **leaves: object) -> Self:
         """A copy with other values for some attributes that are not static. Unchecked."""
         new = copy.copy(self)
-        vars(new).update(leaves)
+        vars(new).update(leaves, **{_STATIC: self._statics()})
         return new
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _statics(self) -> tuple[str, ...]:
+        """Fixed once and for all, since JAX may later put an integer in the place of a leaf."""
         fields = vars(self)
-        static = fields.get(_STATIC, ())
+        if _STATIC not in fields:
+            fields[_STATIC] = tuple(k for k, v in list(fields.items()) if _is_static(v))
+        return fields[_STATIC]
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields, static = vars(self), self._statics()
         names = tuple(sorted(k for k in fields if k != _STATIC and k not in static))
         return [fields[k] for k in names], (names, tuple((k, fields[k]) for k in static))
 
