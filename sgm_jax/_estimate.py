@@ -1,14 +1,24 @@
 """Monte Carlo estimates: counts with exact intervals, which add up and can be stored."""
 
 import dataclasses
+import itertools
+import math
 from typing import Any
 
 FORMAT_VERSION = 1
+_SETTINGS = ("key", "steps", "tol", "dtype", "problem", "method")
 
 
 @dataclasses.dataclass(frozen=True)
 class Rate:
-    """``count`` out of ``trials``, with the exact (Clopper-Pearson) 95% interval."""
+    """``count`` out of ``trials``, with the exact (Clopper-Pearson) 95% interval.
+
+    Example:
+        >>> print(Rate(781, 1000))
+        78.10% [75.41%, 80.63%] of 1,000
+        >>> print(Rate(999_999, 1_000_000))
+        99.9999% [99.9994%, 100.0000%] of 1,000,000
+    """
 
     count: int
     trials: int
@@ -26,7 +36,10 @@ class Rate:
         return 1 - _lower_limit(self.trials - self.count, self.trials)
 
     def __str__(self) -> str:
-        return f"{self.rate:.2%} [{self.low:.2%}, {self.high:.2%}] of {self.trials:,}"
+        # Enough digits that one trial shows: a rare failure must not round to 100%.
+        digits = max(len(str(self.trials - 1)) - 2, 2)
+        rate, low, high = (f"{value:.{digits}%}" for value in (self.rate, self.low, self.high))
+        return f"{rate} [{low}, {high}] of {self.trials:,}"
 
 
 def _lower_limit(count: int, trials: int) -> float:
@@ -47,6 +60,15 @@ class Estimate:
         ranges: The trials counted, as sorted ``(start, stop)`` pairs of indices.
         settings: What must agree for two estimates to add: ``key``, ``steps``, ``tol``,
             ``dtype``, and digests of the numbers in the ``problem`` and the ``method``.
+
+    Example:
+        >>> import json, jax, sgm_jax as sgm
+        >>> problem, method = sgm.problems.renegar(), sgm.methods.normalized()
+        >>> run = dict(key=jax.random.key(0), trials=100, steps=100, tol=5e-3)
+        >>> stored = json.dumps(sgm.success_rate(problem, method, **run).to_dict())
+        >>> more = sgm.success_rate(problem, method, first_trial=100, **run)
+        >>> print((Estimate.from_dict(json.loads(stored)) + more).survival)
+        100.00% [98.17%, 100.00%] of 200
     """
 
     survival: Rate
@@ -57,7 +79,8 @@ class Estimate:
     def __add__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):
             return NotImplemented
-        different = [k for k in self.settings if self.settings[k] != other.settings.get(k)]
+        ours, theirs = self.settings, other.settings
+        different = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
         if different:
             raise ValueError(
                 f"These estimates differ in {' and '.join(different)}, so they do not add. Run "
@@ -99,26 +122,42 @@ class Estimate:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Estimate":
-        """The inverse of `to_dict`."""
-        try:
-            version = data["format_version"]
-            if version == FORMAT_VERSION:
-                survival, success = (
-                    Rate(int(data[name]["count"]), int(data[name]["trials"]))
-                    for name in ("survival", "success")
-                )
-                ranges = tuple((int(start), int(stop)) for start, stop in data["ranges"])
-                settings = dict(data["settings"])
-        except (KeyError, TypeError, ValueError) as error:
+        """The inverse of `to_dict`. It also reads the output of ``sgm-jax estimate --json``."""
+        if not isinstance(data, dict) or not {"format_version", "ranges"} <= data.keys():
             raise ValueError(
-                f"data is not an estimate ({error!r}). Pass what Estimate.to_dict returned."
-            ) from None
-        if version != FORMAT_VERSION:
-            raise ValueError(
-                f"data has format_version {version!r}, and this release reads {FORMAT_VERSION}. "
-                "Upgrade sgm-jax."
+                "data is not an estimate. Pass what Estimate.to_dict returned, or the output of "
+                "`sgm-jax estimate --json` after json.load."
             )
-        trials = sum(stop - start for start, stop in ranges)
-        if not 0 <= success.count <= survival.count <= survival.trials == success.trials == trials:
-            raise ValueError("data is damaged: its counts and ranges disagree. Estimate it again.")
+        if data["format_version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"This estimate has format_version {data['format_version']!r}, but this release "
+                f"reads {FORMAT_VERSION}. Upgrade sgm-jax."
+            )
+        try:
+            survival, success = _read_rate(data["survival"]), _read_rate(data["success"])
+            ranges = tuple((_whole(start), _whole(stop)) for start, stop in data["ranges"])
+            settings = {name: data["settings"][name] for name in _SETTINGS} | data["settings"]
+            if any(a >= b for a, b in itertools.pairwise(itertools.chain(*ranges))):
+                raise ValueError("its ranges overlap or are out of order")
+            trials = sum(stop - start for start, stop in ranges)
+            if not success.count <= survival.count <= survival.trials == success.trials == trials:
+                raise ValueError("its counts and ranges disagree")
+        except (KeyError, TypeError, ValueError) as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"This estimate is damaged: {reason}. Run it again.") from None
         return cls(survival, success, ranges, settings)
+
+
+def _whole(value: Any) -> int:
+    # Some JSON writers spell a million 1e6.
+    if type(value) not in (int, float) or value < 0 or value % 1 != 0:
+        raise ValueError(f"{value!r} is not a count")
+    return int(value)
+
+
+def _read_rate(data: dict[str, Any]) -> Rate:
+    rate = Rate(_whole(data["count"]), _whole(data["trials"]))
+    # The stored rate is redundant, which makes it a check on the count.
+    if not rate.trials or not math.isclose(data["rate"], rate.rate, rel_tol=1e-12):
+        raise ValueError(f"{rate.count} of {rate.trials} is not a rate of {data['rate']}")
+    return rate

@@ -88,7 +88,8 @@ def success_rate(
     settings = describe(problem, trial.method, key, trial.steps, tol)
 
     done, counts = 0, np.zeros(2, np.int64)
-    for part in _counts.count(_counts.Experiment(_start, _judge, trial, criteria), key, span, mesh):
+    experiment = _counts.Experiment(_start, _judge, trial, criteria)
+    for part in _counts.count(experiment, key, span, mesh, settings):
         done, counts = done + part.trials, counts + part.counts
         survival, success = (Rate(int(count), done) for count in counts)
         estimate = Estimate(survival, success, ((first, first + done),), settings)

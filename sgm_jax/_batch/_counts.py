@@ -5,7 +5,7 @@ always runs in the same lane of the same program, however the range is shared ou
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -145,8 +145,13 @@ def _on_hosts(local: Callable[[range], Iterator[Part]], plan: Plan, span: range)
         yield Part(len(part), _hosts.total(counts))
 
 
-def count(experiment: Experiment, key: Array, span: range, mesh: Mesh | None) -> Iterator[Part]:
-    """Count ``span`` part by part, in order. Across hosts, every process gets every part."""
+def count(
+    experiment: Experiment, key: Array, span: range, mesh: Mesh | None, settings: dict[str, Any]
+) -> Iterator[Part]:
+    """Count ``span`` part by part, in order.
+
+    Across hosts, every process gets every part, provided that all have the same ``settings``.
+    """
     devices = jax.local_devices(backend=_memory.default_device().platform)
     plan = make_plan(experiment.trial, devices[0] if mesh is None else mesh.local_devices[0])
     across_hosts = mesh is None and jax.process_count() > 1
@@ -158,4 +163,10 @@ def count(experiment: Experiment, key: Array, span: range, mesh: Mesh | None) ->
     def local(span: range) -> Iterator[Part]:
         return (_on_one_device if mesh is None else _on_mesh)(program, inputs, span)
 
-    return _on_hosts(local, plan, span) if across_hosts else local(span)
+    parts = _on_hosts(local, plan, span) if across_hosts else local(span)
+    if not across_hosts and (mesh is None or mesh.size < jax.device_count(devices[0].platform)):
+        return parts  # Not every process need take part.
+    # The plan cuts the rounds, so with another one a process would count other trials.
+    layout = {"tile layout": (across_hosts, plan.tile, plan.work, plan.tuned)}
+    shared = settings | {"first_trial": span.start, "trials": span.stop - span.start}
+    return _hosts.in_step(parts, shared | layout)

@@ -1,9 +1,143 @@
-"""The one exchange between the processes of a ``jax.distributed`` job."""
+"""Keeps the processes of a ``jax.distributed`` job in step, and ends them together.
 
+They exchange one kind of message, of one size. So a process that fails can say so in whichever
+exchange the others have reached, and none is left waiting.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+Item = TypeVar("Item")
+
+_MESSAGE_BYTES = 2**13
+_EXIT_SECONDS = 3
+
+
+class JobError(RuntimeError):
+    """Another process of the job failed or died."""
+
+
+def gather(value: Any) -> list[Any]:
+    """Every process's ``value``, a small piece of JSON data, in the order of their ids."""
+    if jax.process_count() == 1:
+        return [value]
+    messages = _exchange({"value": value})
+    for process, message in enumerate(messages):
+        if "failure" in message:
+            raise JobError(f"Process {process} of the job stopped: {message['failure']}")
+    return [message["value"] for message in messages]
+
 
 def total(counts: np.ndarray) -> np.ndarray:
-    """The sum over all processes of ``counts``, each of which fits 32 bits."""
-    return multihost_utils.process_allgather(counts.astype(np.int32)).sum(0, dtype=np.int64)
+    """The sum of ``counts`` over all processes."""
+    return np.sum(gather(counts.tolist()), 0, dtype=np.int64)
+
+
+def agree(settings: dict[str, Any]) -> None:
+    """Raise in every process, unless all have the same ``settings``."""
+    first, *others = gather({name: _short(value) for name, value in settings.items()})
+    for process, theirs in enumerate(others, 1):
+        for name in first | theirs:
+            if first.get(name) != theirs.get(name):
+                raise ValueError(
+                    f"The processes differ in {name}: {first.get(name)} in process 0, but "
+                    f"{theirs.get(name)} in process {process}. Start them all with the same "
+                    "settings and code, on devices of one kind."
+                )
+
+
+@contextlib.contextmanager
+def together() -> Iterator[Callable[[], None]]:
+    """A block that every process enters, and that an error or Ctrl-C in one ends in all.
+
+    Ctrl-C waits for the end of the block, or for a call of the function that it provides.
+    """
+    if jax.process_count() == 1:
+        yield lambda: None
+        return
+    interrupted, told = threading.Event(), threading.Event()
+
+    def meet() -> None:
+        if any(gather(interrupted.is_set())):
+            told.set()
+            raise KeyboardInterrupt
+
+    with _deferring_ctrl_c(interrupted):
+        try:
+            yield meet
+            meet()
+        except BaseException as error:
+            if not (told.is_set() or isinstance(error, JobError)):
+                left = isinstance(error, GeneratorExit)
+                reason = "its callback raised." if left else str(error) or repr(error)
+                _exchange({"failure": reason[:600]})
+            raise
+
+
+def in_step(items: Iterable[Item], settings: dict[str, Any]) -> Iterator[Item]:
+    """Lazy ``items`` that all processes work out `together`, once they `agree`."""
+    with together() as meet:
+        agree(settings)
+        for item in items:
+            yield item
+            meet()
+
+
+def _short(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True)
+    return text if len(text) < 200 else hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:
+    padded = np.frombuffer(json.dumps(message).encode().ljust(_MESSAGE_BYTES), np.uint8)
+    assert padded.size == _MESSAGE_BYTES
+    try:
+        rows = multihost_utils.process_allgather(padded)
+    except (RuntimeError, ValueError) as error:
+        threading.Thread(target=_cut_exit_short, daemon=True).start()
+        raise JobError(
+            "Lost contact with another process of the job, which has died or cannot be reached. "
+            "See its output for the cause, and start all the processes again."
+        ) from error
+    return [json.loads(row.tobytes()) for row in rows]
+
+
+def _cut_exit_short() -> None:
+    """On exit JAX waits minutes for a dead process, and then aborts. Spare the user the wait."""
+    threading.main_thread().join()
+    time.sleep(_EXIT_SECONDS)  # For the program's own exit handlers.
+    with contextlib.suppress(OSError, ValueError):
+        sys.stdout.flush()
+    os._exit(1)
+
+
+@contextlib.contextmanager
+def _deferring_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
+    """The first Ctrl-C only sets the event: in mid-exchange it would put us out of step."""
+    usual = signal.default_int_handler
+    on_main = threading.current_thread() is threading.main_thread()
+    if not on_main or signal.getsignal(signal.SIGINT) is not usual:
+        yield
+        return
+
+    def defer(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, defer)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)

@@ -1,0 +1,118 @@
+"""The file of ``--checkpoint``, which holds the same document that ``--json`` prints."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from sgm_jax._cli import _probe
+from sgm_jax._cli._output import UsageError, to_json
+from sgm_jax._estimate import Estimate
+
+_MOST_BYTES = 2**22  # Ours take a few thousand. Spares us reading a data set named by mistake.
+
+
+class Checkpoint:
+    """A file that is replaced whole, and only while it holds what we last saw in it."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self._path = path, Path(os.path.realpath(path))
+        try:
+            self._seen = self._read()
+            tempfile.TemporaryFile(dir=self._path.parent).close()
+        except OSError as error:
+            raise UsageError(
+                f"Cannot use {path}: {error.strerror}. Give --checkpoint a file that you can "
+                "write, in a directory that exists."
+            ) from None
+
+    def load(self, run: dict[str, Any]) -> Estimate | None:
+        """The progress so far of ``run``, which is a document without its counts."""
+        if self._seen is None:
+            return None
+        try:
+            saved = json.loads(self._seen)  # From bytes, it detects UTF-16 and byte-order marks.
+        except (ValueError, RecursionError) as error:
+            raise self._refusal(f"is damaged, or is not JSON ({error}).") from None
+        if not (isinstance(saved, dict) and {"format_version", "ranges"} <= saved.keys()):
+            raise self._refusal("was not written by sgm-jax estimate.")
+        try:
+            estimate = Estimate.from_dict(saved)
+        except ValueError as error:
+            raise self._refusal(f"cannot be read. {error}") from None
+        try:
+            difference = _difference(saved, run, estimate)
+        except (KeyError, TypeError, ValueError):
+            raise self._refusal("is damaged, or was not written by sgm-jax estimate.") from None
+        if difference:
+            raise self._refusal(f"was made with {difference}.")
+        return estimate
+
+    def save(self, document: dict[str, Any]) -> None:
+        content = (to_json(document) + "\n").encode()
+        draft = self._path.with_name(f".{self._path.name}.{os.getpid()}.tmp")
+        try:
+            with open(draft, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if self._read() not in (self._seen, None):
+                raise UsageError(
+                    f"Something else has written {self.name} meanwhile. Give each run its own "
+                    "--checkpoint."
+                )
+            os.replace(draft, self._path)
+        except OSError as error:
+            raise OSError(f"Cannot save {self.name}: {error.strerror}.") from None
+        finally:
+            draft.unlink(missing_ok=True)
+        self._seen = content
+
+    def _read(self) -> bytes | None:
+        if not self._path.exists():
+            return None
+        if not self._path.is_file():
+            raise self._refusal("is not a regular file.")
+        with open(self._path, "rb") as file:
+            return file.read(_MOST_BYTES)
+
+    def _refusal(self, reason: str) -> UsageError:
+        return UsageError(
+            f"{self.name} {reason} It is left as it is: to start afresh, give --checkpoint a new "
+            "name."
+        )
+
+
+def terms(run: dict[str, Any]) -> dict[str, Any]:
+    """All that decides the outcome of the trials in a document, under the names that users know."""
+    problem, method, settings = run["problem"], run["method"], run["settings"]
+    return {
+        "the problem": problem["name"],
+        **{f"--param {name}": value for name, value in dict(problem["parameters"]).items()},
+        "--method": method["name"],
+        **{f"--{name}": value for name, value in dict(method["parameters"]).items()},
+        "--seed": run["seed"],
+        "--first-trial": run["first_trial"],
+        **{f"--{name}": settings[name] for name in ("steps", "tol", "dtype")},
+        "the random key": settings["key"],
+        "the problem's data": settings["problem"],
+        "the method's numbers": settings["method"],
+    }
+
+
+def _difference(saved: dict[str, Any], run: dict[str, Any], estimate: Estimate) -> str | None:
+    before, now = terms(saved), terms(run)
+    for name in now | before:
+        if before.get(name) != now.get(name):
+            if name == "the problem's data":
+                return "other data, or another domain, f_star or radius"
+            return f"{name} {before.get(name, 'unset')}, not {now.get(name, 'unset')}"
+    if not _probe.matches(run["problem"]["probe"], saved["problem"]["probe"], run["dtype"]):
+        return f"another objective: the code behind {now['the problem']} has changed"
+    first, done = run["first_trial"], estimate.survival.trials
+    if estimate.ranges != ((first, first + done),):
+        raise ValueError("Its trials do not run on from the first.")
+    if done > run["trials"]:
+        return f"{done:,} trials already, which is more than --trials {run['trials']:,}"
+    return None

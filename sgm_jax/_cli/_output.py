@@ -1,0 +1,143 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import sys
+import sysconfig
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import typer
+from rich import progress
+from rich.console import Console
+
+from sgm_jax import _checks, _memory
+from sgm_jax._batch._hosts import JobError
+
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
+
+
+class UsageError(Exception):
+    """A mistake whose message is ready for the user."""
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def report(error: BaseException) -> int:
+    """Say what went wrong, without a traceback, and return the exit code for it."""
+    if isinstance(error, KeyboardInterrupt):
+        note("Interrupted.")
+        return INTERRUPTED
+    note(f"Error: {explain(error)}")
+    ours = isinstance(error, JobError | OSError | MemoryError | jax.errors.JaxRuntimeError)
+    return FAILED if ours and not _place_in_user_code(error) else MISTAKE
+
+
+def explain(error: BaseException) -> str:
+    """The message of ``error``, with the line of the user's own code that led to it, if any."""
+    text, place = str(error).strip(), _place_in_user_code(error)
+    worded = type(error) in (UsageError, JobError, ValueError, TypeError, OSError)
+    return (text if worded else f"{type(error).__name__}: {text}") + place
+
+
+def _place_in_user_code(error: BaseException | None) -> str:
+    installed = (
+        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+        *(str(Path(file).parent) + os.sep for file in (jax.__file__, _checks.__file__)),
+        "<",
+    )
+    while error is not None:
+        for frame in reversed(traceback.extract_tb(error.__traceback__)):
+            if not frame.filename.startswith(installed):
+                return f"\n  {frame.filename}, line {frame.lineno}: {frame.line}"
+        error = error.__cause__
+    return ""
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Turn warnings into lines, each said once, and errors into a message and an exit code."""
+    said = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = str(message).replace(_checks.ENABLE_X64, "run with --dtype float64")
+        if text not in said:
+            said.add(text)
+            note(f"Warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except (typer.Exit, BrokenPipeError):
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            raise typer.Exit(report(error)) from None
+
+
+@contextlib.contextmanager
+def stdout_reserved() -> Iterator[None]:
+    """Send to standard error whatever the user's code or a native library prints meanwhile."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
+
+
+@contextlib.contextmanager
+def progress_bar(
+    label: str, total: int, done: int = 0, *, wanted: bool = True
+) -> Iterator[Callable[[int], None]]:
+    """A function that moves a bar to a count. The bar shows on a terminal only."""
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    columns = (label, progress.BarColumn(), "{task.completed:,}/{task.total:,}")
+    console = Console(file=sys.stderr)
+    with progress.Progress(
+        *columns, progress.TimeRemainingColumn(), console=console, transient=True
+    ) as bar:
+        task = bar.add_task(label, total=total, completed=done)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def to_json(document: dict[str, Any]) -> str:
+    return json.dumps(document, indent=2, allow_nan=False)
+
+
+def versions() -> dict[str, str]:
+    try:
+        ours = importlib.metadata.version("sgm-jax")
+    except importlib.metadata.PackageNotFoundError:  # Run from a checkout.
+        ours = "unknown"
+    return {"sgm-jax": ours, "jax": jax.__version__}
+
+
+def environment(seed: int, dtype: str) -> dict[str, Any]:
+    """What every JSON document records of its run."""
+    device = _memory.default_device()
+    return {
+        "seed": seed,
+        "dtype": dtype,
+        "device": {
+            "platform": device.platform,
+            "kind": device.device_kind,
+            "count": jax.device_count(device.platform),
+            "processes": jax.process_count(),
+        },
+        "versions": versions(),
+    }

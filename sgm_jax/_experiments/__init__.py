@@ -1,0 +1,1 @@
+"""The experiments of Zhu, Zhang and Xia (arXiv:2602.14139), recomputed."""

@@ -1,0 +1,142 @@
+"""The paper's Tables 1-3 as rows of plain data, with our figures beside the published ones.
+
+The paper states neither beta nor a, so each row records the ones that we use.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sgm_jax import methods, problems
+from sgm_jax._estimate import Rate
+from sgm_jax._experiments import _published
+from sgm_jax._montecarlo import success_rate
+from sgm_jax._problem import Problem
+from sgm_jax._solve import solve_batch
+
+Row = dict[str, Any]
+
+TRIALS = {1: 10_000, 2: 1_000, 3: 1_000}  # The default number of starts in a row of each table.
+
+
+class Choice(NamedTuple):
+    """A step rule with its parameters. Several betas are a search."""
+
+    rule: str
+    beta: float | tuple[float, ...]
+    a: float | None = None
+
+    @property
+    def name(self) -> str:
+        return "PSG" if self.beta == 1 else "SGM"
+
+    def build(self, **others: float) -> methods.Method:
+        beta = methods.search(self.beta) if isinstance(self.beta, tuple) else self.beta
+        others |= {} if self.a is None else {"a": self.a}
+        return getattr(methods, self.rule)(beta=beta, **others)
+
+    def columns(self) -> Row:
+        return {"method": self.name, **self._asdict()}
+
+
+_ELLIPSE = (
+    Choice("normalized", 1.0),
+    Choice("lipschitz_free", 1.0, a=1.0),
+    Choice("normalized", 0.5),
+    Choice("lipschitz_free", 0.5, a=1.0),
+    # Two choices that come near the accuracy that the paper's text asks for.
+    Choice("lipschitz_free", 0.9, a=0.0),
+    Choice("normalized", tuple(0.9 * 2.0**-j for j in range(20))),
+)
+_RENEGAR = (
+    Choice("normalized", 1.0),
+    Choice("normalized", 0.1),
+    Choice("lipschitz_free", 1.0, a=1.0),
+    Choice("lipschitz_free", 0.5, a=1.0),
+)
+_ENTROPY = (Choice("strongly_convex", 1.0), Choice("strongly_convex", 0.5))
+
+
+def rows(table: int, seed: int, trials: int) -> Iterator[tuple[str, Row]]:
+    """The rows of a table as they are computed, each with the name of the part that it is in."""
+    return {1: _table1, 2: _table2, 3: _table3}[table](jax.random.key(seed), trials)
+
+
+def row_count(table: int) -> int:
+    """How many `rows` a table has."""
+    steps = _published.RENEGAR_STEPS
+    return {
+        1: sum(len(_published.ELLIPSE[choice.rule]) for choice in _ELLIPSE),
+        2: len(_RENEGAR) * (len(steps) + len(set(steps))),
+        3: len(_ENTROPY) * sum(map(len, _published.ENTROPY.values())),
+    }[table]
+
+
+def _table1(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
+    for choice in _ELLIPSE:
+        for k2, psg in _published.ELLIPSE[choice.rule].items():
+            problem = problems.ellipse(k1=2, k2=k2, r=100)
+            found = _estimate(problem, choice.build(), key, trials, steps=100, tol=1e-9)
+            paper = psg if choice.name == "PSG" else 1.0
+            yield "table1", {**choice.columns(), "k2": k2, **found, "paper": paper}
+
+
+def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
+    """The single cases are simply the first five starts."""
+    problem, tol, presets = problems.renegar(), 5e-3, _published.RENEGAR_STEPS
+    keys = jax.random.split(key, max(trials, len(presets)))
+    starts = np.asarray(jax.jit(jax.vmap(lambda k: problem.domain.sample(k, problem.x0)))(keys))
+    for choice in _RENEGAR:
+        paper_steps, paper_best = _published.RENEGAR[choice.rule, choice.name]
+        for steps in sorted(set(presets)):
+            result = jax.device_get(solve_batch(problem, choice.build(), x0=starts, steps=steps))
+            succeeded = result.alive & (result.value - problem.f_star <= tol)
+            cases = [i for i, preset in enumerate(presets) if preset == steps]
+            head = {**choice.columns(), "steps": steps, "tol": tol}
+            for i in cases:
+                case = {
+                    "case": i + 1,
+                    "x1": float(starts[i, 0]),
+                    "x2": float(starts[i, 1]),
+                    "steps_made": int(result.steps[i]),
+                    "best": float(result.value[i]),
+                    "success": bool(succeeded[i]),
+                    "paper_steps_made": paper_steps[i],
+                    "paper_best": paper_best[i],
+                }
+                yield "table2_cases", head | case
+            summary = {
+                "trials": trials,
+                **_rate("survival", Rate(int(result.alive[:trials].sum()), trials)),
+                **_rate("success", Rate(int(succeeded[:trials].sum()), trials)),
+                "median_best": float(np.median(result.value[:trials])),
+                "paper_cases": len(cases),
+                "paper_successes": sum(paper_best[i] <= tol for i in cases),
+            }
+            yield "table2_rates", head | summary
+
+
+def _table3(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
+    for upper, by_size in _published.ENTROPY.items():
+        for n, psg in by_size.items():
+            problem = problems.entropy(n, upper)
+            for choice in _ENTROPY:
+                method = choice.build(mu=1 / upper)
+                found = _estimate(problem, method, key, trials, steps=10, tol=1e-7)
+                cell = {"mu": 1 / upper, "B": upper, "n": n}
+                paper = psg if choice.name == "PSG" else 1.0
+                yield "table3", {**choice.columns(), **cell, **found, "paper": paper}
+
+
+def _estimate(
+    problem: Problem, method: methods.Method, key: jax.Array, trials: int, steps: int, tol: float
+) -> Row:
+    estimate = success_rate(problem, method, key=key, trials=trials, steps=steps, tol=tol)
+    rates = _rate("survival", estimate.survival) | _rate("success", estimate.success)
+    return {"steps": steps, "tol": tol, "trials": trials, **rates}
+
+
+def _rate(name: str, rate: Rate) -> Row:
+    return {f"{name}_{field}": getattr(rate, field) for field in ("count", "rate", "low", "high")}
