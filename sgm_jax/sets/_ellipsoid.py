@@ -84,7 +84,8 @@ class Ellipsoid(RadialSet):
         if self._basis is None:
             return 0.0
         # The terms of d @ A @ d cancel, so it rounds in proportion to their total size.
-        terms = jnp.sum(abs(d) * _apply(abs(self.matrix) / self.level, abs(d)))
+        size = abs(d) / jnp.asarray(self.level**0.5, d.dtype)
+        terms = jnp.sum(size * _apply(abs(self.matrix), size))
         return jnp.minimum(2 * _tree.eps(like) * terms, 1 / 16)
 
     def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
