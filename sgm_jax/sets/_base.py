@@ -1,6 +1,7 @@
 """What every feasible set provides."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,42 +11,91 @@ from jax import Array, lax
 from sgm_jax import _checks, _tree
 from sgm_jax._struct import Struct
 from sgm_jax._tree import PyTree
+from sgm_jax.sets._guard import guard
 
 
 class ConvexSet(Struct, abc.ABC):
     """A closed convex set with an interior. Subclass it to add your own.
 
-    A subclass writes the six abstract methods, each for one point, in JAX. It is an immutable
-    pytree without further work: attributes that are floats or arrays may be traced, while
-    integers, strings and functions are static.
+    Write `project`, `is_interior`, `linear_min`, and either `interior_point` or `sample`, each
+    for one point, in JAX. The subclass, plain or a dataclass, is an immutable pytree without
+    further work: attributes that are floats or arrays may be traced, while integers, tuples of
+    them, strings and functions are static.
+
+    Example:
+        >>> class Cube(ConvexSet):
+        ...     def project(self, y):
+        ...         return jnp.clip(y, -1, 1)
+        ...
+        ...     def is_interior(self, x):
+        ...         return jnp.all(abs(x) < 1)
+        ...
+        ...     def linear_min(self, g):
+        ...         return -jnp.sign(g)
+        ...
+        ...     def interior_point(self, like):
+        ...         return jnp.zeros_like(like)
+        >>> print(Cube().contains([1, 0]), Cube().diameter(jnp.zeros(4)))
+        True 4.0
     """
+
+    _writes_init = False  # A user's own @dataclass could not write it again.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not cls.__module__.startswith(f"{__package__}._"):
+            guard(cls)
 
     @abc.abstractmethod
     def project(self, y: PyTree) -> PyTree:
         """The nearest point of the set. From outside, it is contained but not interior."""
 
     @abc.abstractmethod
-    def contains(self, x: PyTree) -> Array:
-        """Whether ``x`` is in the set."""
-
-    @abc.abstractmethod
     def is_interior(self, x: PyTree) -> Array:
         """Whether ``x`` is in the relative interior."""
-
-    @abc.abstractmethod
-    def sample(self, key: Array, like: PyTree) -> PyTree:
-        """A random interior point with the structure, shapes and dtypes of ``like``."""
-
-    @abc.abstractmethod
-    def diameter(self, like: PyTree) -> Array:
-        """The largest distance between two points shaped as ``like``, or a bound on it."""
 
     @abc.abstractmethod
     def linear_min(self, g: PyTree) -> PyTree:
         """A point ``z`` of the set that minimizes ``g . z``. Infinite where there is none."""
 
+    def contains(self, x: PyTree) -> Array:
+        """Whether ``x`` is in the set. By default, whether `project` moves it only by rounding."""
+        x = _checks.point("x", x)
+        size = jnp.maximum(_tree.norm(x), _tree.norm(self.interior_point(x)))
+        moved = _tree.norm(_tree.sub(self.project(x), x))
+        return (size < jnp.inf) & (moved <= 8 * _tree.eps(x) * size)
+
+    def sample(self, key: Array, like: PyTree) -> PyTree:
+        """A random interior point with the structure, shapes and dtypes of ``like``."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot draw random points. Give it a method "
+            "sample(self, key, like), or pass sampler= to success_rate."
+        )
+
+    def diameter(self, like: PyTree) -> Array:
+        """The largest distance between two points shaped as ``like``, or a bound on it.
+
+        The default is the diagonal of the smallest box around the set, at the cost of two calls
+        of `linear_min` for each coordinate.
+        """
+        like = _checks.point("like", like)
+        vector, unravel = _coordinates(like)
+
+        def width(i: Array) -> Array:
+            axis = jnp.zeros_like(vector).at[i].set(1)
+            high, low = (_coordinates(self.linear_min(unravel(g)))[0][i] for g in (-axis, axis))
+            return high - low
+
+        return _tree.norm(lax.map(width, jnp.arange(vector.size)))
+
     def interior_point(self, like: PyTree) -> PyTree:
         """A fixed point well inside the set. By default, the mean of a few samples."""
+        if type(self).sample is ConvexSet.sample:
+            raise NotImplementedError(
+                f"{type(self).__name__} must say where its inside is. Give it a method "
+                "interior_point(self, like), or sample(self, key, like)."
+            )
+        like = _checks.point("like", like)
         keys = jax.random.split(jax.random.key(0), 8)
         samples = jax.vmap(lambda key: self.sample(key, like))(keys)
         return _tree.cast_like(jax.tree.map(lambda s: s.mean(0), samples), like)
@@ -63,10 +113,25 @@ class ConvexSet(Struct, abc.ABC):
             return (carry[0] <= 1) & ~self.is_interior(carry[1])
 
         def pull(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            return 4 * carry[0], _tree.add_scaled(x, carry[0], inward)
+            return 2 * carry[0], _tree.add_scaled(x, carry[0], inward)
 
         first = jnp.asarray(4 * _tree.eps(x), _tree.scalar_dtype(x))
         return lax.while_loop(stuck, pull, (first, x))[1]
+
+    def _check(self, like: PyTree) -> None:
+        """Raise if the set has no interior at this size, which ``jit`` would hide."""
+        return None
+
+
+def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """As `_tree.ravel`, with two coordinates for each complex entry."""
+    pairs = jax.tree.map(lambda v: jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v, x)
+    vector, unravel = _tree.ravel(pairs)
+
+    def join(like: Array, pair: Array) -> Array:
+        return lax.complex(*pair) if jnp.iscomplexobj(like) else pair
+
+    return vector, lambda vector: jax.tree.map(join, x, unravel(vector))
 
 
 def as_set(domain: Any, name: str = "domain") -> ConvexSet:

@@ -51,8 +51,7 @@ class BoxSection(ConvexSet):
             for side, bound in (("lower", self.lower), ("upper", self.upper))
         )
         weights = flat_parameter("weights", self.weights, x)
-        if not _checks.is_traced(self):
-            self._check_plane(x)
+        self._check(x)
         # A power of two rescales exactly.
         scale = jnp.ldexp(jnp.ones((), vector.dtype), -jnp.frexp(jnp.max(abs(weights)))[1])
         total = jnp.asarray(self.total, vector.dtype)
@@ -75,7 +74,9 @@ class BoxSection(ConvexSet):
         cut = weights != 0
         return np.sort([weights[cut] * lower[cut], weights[cut] * upper[cut]], axis=0)
 
-    def _check_plane(self, like: PyTree) -> None:
+    def _check(self, like: PyTree) -> None:
+        if _checks.is_traced(self):
+            return
         least, most = self._terms(like).sum(1)
         rounding = 4 * np.finfo(float).eps * abs(self.total)
         if not least + rounding < self.total < most - rounding:

@@ -76,6 +76,9 @@ class Product(ConvexSet):
     def nudge(self, x: PyTree) -> PyTree:
         return self._map(lambda s, part: s.nudge(part), x)
 
+    def _check(self, like: PyTree) -> None:
+        self._map(lambda s, part: s._check(part), like)
+
 
 def _is_factor(node: object) -> bool:
     return node is None or isinstance(node, ConvexSet)
