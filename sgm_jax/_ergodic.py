@@ -9,7 +9,7 @@ from jax import Array
 from sgm_jax import _tree
 from sgm_jax._tree import PyTree
 from sgm_jax.methods._base import Move
-from sgm_jax.methods._paper import StronglyConvex
+from sgm_jax.methods._paper import Diminishing, Normalized, StronglyConvex
 from sgm_jax.methods._rule import Rule
 
 
@@ -77,6 +77,13 @@ class StronglyConvexBound(NamedTuple):
         assert isinstance(rule, StronglyConvex)
         mu, t = jnp.asarray(rule.mu, weight.dtype), steps.astype(weight.dtype)
         return 2 * self.largest_norm * (self.largest_norm / (self.smallest_beta * mu * (t + 1)))
+
+
+def weights_ignore_noise(rule: Rule) -> Array | bool:
+    """Whether ``w_s`` is free of ``g_s``. If not, ``w_s g_s`` is biased, and no bound holds."""
+    if rule.weights is None:
+        return not isinstance(rule, Normalized)
+    return isinstance(rule, Diminishing | StronglyConvex) or rule.weights.k >= 0
 
 
 def init_bound(rule: Rule, x: PyTree) -> ConvexBound | StronglyConvexBound:

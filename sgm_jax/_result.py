@@ -105,7 +105,8 @@ class Result:
         steps: The number of updates made, including one that led to a failure.
         gap: A certified upper bound on ``value - f*``. Infinite where none can be given.
         bound: The paper's bound on ``f(x_avg) - f*``. Under a stochastic oracle it holds only for
-            the means of both sides over trials. Infinite for `auto`.
+            the means of both sides over trials. Infinite where no theorem applies: for `auto`,
+            for an objective found not convex, and for weights that depend on a noisy subgradient.
         history: A `History`, if one was asked for.
     """
 

@@ -143,16 +143,20 @@ class Trial(Struct):
     def finish(self, state: State) -> Result:
         assert state.steps is not None
         problem, x, value = self.problem, state.x_best, state.best
+        status, gap = self._diagnose(state), self.gap(state)
         x_avg, bound = x, jnp.full_like(value, jnp.inf)
         if state.average is not None and state.bound is not None:
             assert isinstance(self.method, Rule)
             mean, weight = _tree.cast_like(state.average.mean, x), state.average.weight
             x_avg = _tree.where(weight > 0, problem.domain.nudge(mean), mean)
             theorem = state.bound.value(self.method, self._setting(x).radius, weight, state.steps)
-            bound = jnp.where((weight > 0) & (theorem >= 0), theorem, bound)
+            holds = (weight > 0) & (theorem >= 0) & (status != Status.NOT_CONVEX)
+            if problem.oracle is not None:
+                holds &= _ergodic.weights_ignore_noise(self.method)
+            bound = jnp.where(holds, theorem, bound)
         if problem.oracle is not None:
             x, value = x_avg, problem.value(x_avg)
-        status, gap = self._diagnose(state), self.gap(state)
+            value = jnp.where(status == Status.INFEASIBLE_START, jnp.inf, value)
         alive = is_alive(state.status)
         return Result(x, value, state.x_last, x_avg, alive, status, state.steps, gap, bound)
 

@@ -39,7 +39,12 @@ class _Minibatch(_Oracle):
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
         lengths = {leaf.shape[0] for leaf in jax.tree.leaves(args) if leaf.ndim}
-        if len(lengths) != 1:
+        if lengths <= {0}:
+            raise ValueError(
+                "minibatch draws rows of args, and this problem has none. Pass the data as "
+                "Problem(fun, ..., args=data), where fun(x, data) is a mean over its rows."
+            )
+        if len(lengths) > 1:
             raise ValueError(
                 "minibatch draws rows of args, so the arrays in args must share their first axis; "
                 f"got lengths {sorted(lengths)}. Close over any other array in fun."
@@ -49,14 +54,30 @@ class _Minibatch(_Oracle):
 
 
 class _Keyed(_Oracle):
-    fn: Callable[..., PyTree]
+    def __init__(self, fn: Callable[..., PyTree]) -> None:
+        if fn is additive_noise or fn is minibatch:
+            raise TypeError(f"oracle is a factory: call it, as in sgm.oracles.{fn.__name__}(...).")
+        self.fn = fn
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
-        return self.fn(x, key) if args is None else self.fn(x, args, key)
+        inputs = (x, key) if args is None else (x, args, key)
+        if not _checks.accepts(self.fn, len(inputs)):
+            raise TypeError(
+                "oracle is called as oracle(x, key) without args=, and as oracle(x, args, key) "
+                f"with it. This problem has {'no ' if args is None else ''}args, but oracle does "
+                "not fit that."
+            )
+        return self.fn(*inputs)
 
 
 def additive_noise(scale: float | Array) -> _Oracle:
-    """The exact subgradient plus independent normal noise of deviation ``scale`` in each entry."""
+    """The exact subgradient plus independent normal noise of deviation ``scale`` in each entry.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> box = sgm.sets.Box(0, 1)
+        >>> problem = sgm.Problem(lambda x: x @ x, box, [0.5, 0.5], oracle=additive_noise(0.1))
+    """
     wanted = "a finite number that is not negative"
     return _AdditiveNoise(_checks.number("scale", scale, lambda v: 0 <= v < float("inf"), wanted))
 
@@ -66,5 +87,14 @@ def minibatch(size: int) -> _Oracle:
 
     ``fun(x, args)`` must be the *mean* of its terms over the first axis of the arrays in ``args``,
     so that it is unbiased on any subset of rows. Scalars in ``args`` are passed on as they are.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> def spread(x, data):
+        ...     return abs(x - data).mean()
+        >>> data = jax.numpy.linspace(0, 1, 101)
+        >>> problem = sgm.Problem(spread, sgm.sets.Box(0, 1), 0.9, args=data, oracle=minibatch(8))
+        >>> print(f"{sgm.solve(problem, key=jax.random.key(0)).x:.1f}")
+        0.5
     """
     return _Minibatch(_checks.count("size", size))
