@@ -22,7 +22,7 @@ def _point(name: str, out: Any, like: PyTree) -> PyTree:
 
 
 def _flag(name: str, out: Any, like: PyTree) -> Array:
-    if not _is_scalar(out) or jnp.result_type(out) != bool:
+    if not _is_scalar(out) or jnp.result_type(out) != jnp.bool_:
         raise ValueError(
             f"{name} must return one boolean, but returned {jax.tree.map(jax.typeof, out)}. "
             "Compare, and reduce with jnp.all."
