@@ -21,7 +21,7 @@ def objective(x, args):
 
 @pytest.fixture(scope="module")
 def family():
-    """Problems on the unit cube, with f* = 0 and subgradients within L. Some optima are on faces."""
+    """Problems on the unit cube, with f* = 0 and |g| <= L. Some optima are on faces."""
     rng = np.random.default_rng(0)
     optimum = rng.uniform(-0.3, 1.3, (TRIALS, N)).clip(0, 1)
     slope = rng.uniform(0, 0.4, (TRIALS, N)) * ((optimum == 0) * 1.0 - (optimum == 1))
