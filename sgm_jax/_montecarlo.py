@@ -76,8 +76,8 @@ def success_rate(
     tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     first = _checks.count("first_trial", first_trial, minimum=0)
     span = range(first, first + _checks.count("trials", trials))
-    if span.stop > 2**64:
-        raise ValueError(f"first_trial + trials must be at most 2**64, got {span.stop}.")
+    if span.stop > 2**62:
+        raise ValueError(f"first_trial + trials must be at most 2**62, got {span.stop}.")
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     _checks.function("callback", callback, optional=True)
@@ -118,9 +118,10 @@ def _lean(trial: Trial) -> Trial:
     return dataclasses.replace(trial, certify=problem.f_star is None, report=not exact)
 
 
-def _start(trial: Trial, criteria: _Criteria, key: Array, wanted: Array) -> State:
+def _start(
+    trial: Trial, criteria: _Criteria, start_key: Array, oracle_key: Array, wanted: Array
+) -> State:
     problem = trial.problem
-    start_key, oracle_key = jax.random.split(key)
     if criteria.sampler is None:
         return trial.init(problem.domain.sample(start_key, problem.x0), oracle_key, wanted)
     x0 = shaped_as("sampler", criteria.sampler(start_key), problem.x0)

@@ -27,7 +27,7 @@ _MOST_TRIALS = 2**30  # In one call over all devices, whose counts are int32.
 class Experiment(NamedTuple):
     """What to count. Each function also gets the trial, and ``data`` that may be traced."""
 
-    start: Callable[[Trial, PyTree, Array, Array], State]  # Given a key and whether to run at all.
+    start: Callable[..., State]  # Given two independent keys, and whether to run at all.
     judge: Callable[[Trial, PyTree, State], Array]  # A vector of booleans.
     trial: Trial
     data: PyTree
@@ -57,10 +57,12 @@ def _count_span(program: _Program, trial: Trial, data: PyTree, key: Array, span:
     high, low, begin, end = span
     tile = program.plan.tile
 
+    # Starts and noise part here, once, and not in every trial.
+    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, 2 * high + jnp.arange(2, dtype=high.dtype))
+
     def start(trial: Trial, offset: Array) -> State:
-        index = low + offset
-        own_key = jax.random.fold_in(jax.random.fold_in(key, high + (index < low)), index)
-        return program.start(trial, data, own_key, (begin <= offset) & (offset < end))
+        keys = [jax.random.fold_in(stream, low + offset) for stream in streams]
+        return program.start(trial, data, *keys, (begin <= offset) & (offset < end))
 
     def judge(trial: Trial, state: State) -> Array:
         return program.judge(trial, data, state)
@@ -101,11 +103,14 @@ def _share(span: range, tile: int, workers: int) -> list[range]:
 
 
 def _rounds(span: range, plan: Plan, workers: int, calls: int = 1) -> Iterator[range]:
-    """``span`` in equal rounds, each of about so many ``calls`` for every worker."""
+    """``span`` in rounds of about so many ``calls`` for every worker. None crosses a 2**32."""
     tiles = max(min(calls * _CALL_WORK // plan.work, _MOST_TRIALS // workers) // plan.tile, 1)
-    size, base = tiles * plan.tile * workers, span.start - span.start % plan.tile
-    for start in range(base, span.stop, size):
-        yield range(max(start, span.start), min(start + size, span.stop))
+    start = span.start
+    while start < span.stop:
+        full = start - start % plan.tile + tiles * plan.tile * workers
+        stop = min(full, span.stop, (start | 2**32 - 1) + 1)
+        yield range(start, stop)
+        start = stop
 
 
 def _on_one_device(program: _Program, inputs: PyTree, span: range) -> Iterator[Part]:

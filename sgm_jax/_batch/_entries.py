@@ -70,6 +70,13 @@ def join(tree: PyTree) -> PyTree:
     return jax.tree.map(array, tree, is_leaf=is_entries)
 
 
+def joined_type(leaf: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of ``join(leaf)``."""
+    aval = jax.typeof(leaf.grid.flat[0] if is_entries(leaf) else leaf)
+    shape = leaf.grid.shape if is_entries(leaf) else aval.shape
+    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def apply(eqn: Any, bind: Callable[..., Any], inputs: list[Any]) -> list[Entries] | None:
     """A jaxpr equation on `Entries`, or ``None`` if it has no rule here or a large operand."""
     if not (all(map(is_entries, inputs)) and all(_is_small(var.aval) for var in eqn.outvars)):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sgm_jax import _memory, _tree
-from sgm_jax._batch import _rewrite, _xla
+from sgm_jax._batch import _rewrite
 from sgm_jax._tree import PyTree
 from sgm_jax._trial import Trial
 
@@ -40,7 +40,7 @@ def make_plan(trial: Trial, device: Any, *, staged: bool = False, own_bytes: int
     """The plan for ``trial`` on ``device``, where each trial has ``own_bytes`` of data."""
     leaves, structure = jax.tree.flatten(trial)
     types = tuple(map(jax.typeof, leaves))
-    widest, shared, work, has_log = _measure(structure, types, jax.config.jax_enable_x64)
+    widest, shared, work = _measure(structure, types, jax.config.jax_enable_x64)
     widest, work = max(widest, own_bytes), work * (trial.steps + 1)
     if device.platform != "cpu":
         room = (_memory.device_bytes(device) or 2**32) // (_LIVE_ARRAYS * widest)
@@ -48,14 +48,13 @@ def make_plan(trial: Trial, device: Any, *, staged: bool = False, own_bytes: int
     entrywise = _tree.size(trial.problem.x0) <= _MOST_SPLIT_ENTRIES
     # Shared data beyond the cache is read once a tile, so there wider tiles pay.
     tile = min(max(_CACHE_BYTES, shared // 4) // widest, _SPLIT_TILE if entrywise else 512)
-    rewriter = _rewrite.Rewriter(entrywise, has_log and _xla.SCALAR_LOG and not staged)
+    rewriter = _rewrite.Rewriter(entrywise, kernels=not staged)
     return Plan(floor_power(tile), work, rewriter, tuned=not staged)
 
 
 @functools.lru_cache(maxsize=256)
-def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, int, int, bool]:
-    """For one step of one trial: its widest array and its widest shared one in bytes, its
-    arithmetic, and whether it takes a float64 logarithm."""
+def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, int, int]:
+    """For one step: the bytes of a trial's widest array and of a shared one, and its arithmetic."""
     del x64  # It only keys the cache.
     marker = 7919  # A trial axis of this length tells a trial's arrays from shared ones.
 
@@ -68,7 +67,7 @@ def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, in
 
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     jaxpr = jax.make_jaxpr(step)(jax.tree.unflatten(structure, shapes)).jaxpr
-    widest, shared, work, has_log = 8, 0, 0, False
+    widest, shared, work = 8, 0, 0
     for eqn in _rewrite.equations(jaxpr):
         for aval in (v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")):
             if marker in aval.shape:
@@ -76,8 +75,7 @@ def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, in
             else:
                 shared = max(shared, aval.size * aval.dtype.itemsize)
         work += _arithmetic(eqn) // marker
-        has_log |= eqn.primitive.name == "log" and eqn.outvars[0].aval.dtype == jnp.float64
-    return widest, shared, work, has_log
+    return widest, shared, work
 
 
 def _arithmetic(eqn: Any) -> int:

@@ -6,6 +6,7 @@ as it is.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,11 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+from jax.extend.random import threefry_prng_impl
 
-from sgm_jax._batch import _entries, _log
+from sgm_jax._batch import _entries, _kernels
 from sgm_jax._tree import PyTree
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.
+_MANY_DRAWS = 64  # Fewer for each trial do not repay the time to compile an unrolled hash.
+
+_log, _threefry = jax.jit(_kernels.log), jax.jit(_kernels.threefry)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +32,11 @@ class Rewriter:
 
     Attributes:
         entrywise: Hold small arrays entry by entry (see `_entries`).
-        vector_log: Use a float64 logarithm that vectorizes (see `_log`).
+        kernels: Use the stand-ins of `_kernels`.
     """
 
     entrywise: bool = False
-    vector_log: bool = False
+    kernels: bool = False
 
     def split(self, tree: PyTree) -> PyTree:
         """``tree`` in the form that a rewritten function takes; `_entries.join` undoes it."""
@@ -40,54 +46,81 @@ class Rewriter:
         """``fn``, taking and returning trees that are `split`."""
 
         def rewritten(*args: PyTree) -> PyTree:
-            whole = jax.eval_shape(_entries.join, args)
+            leaves, structure = jax.tree.flatten(args, is_leaf=_entries.is_entries)
+            whole = jax.tree.unflatten(structure, map(_entries.joined_type, leaves))
             traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*whole)
-            outputs = self._evaluate(traced, *jax.tree.leaves(args, is_leaf=_entries.is_entries))
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+            return jax.tree.unflatten(jax.tree.structure(shapes), self._evaluate(traced, *leaves))
 
-        return rewritten if self.entrywise or self.vector_log else fn
+        return rewritten if self.entrywise or self.kernels else fn
 
     def _evaluate(self, closed: Any, *args: Any) -> list[Any]:
-        jaxpr, inputs = closed.jaxpr, self.split([*closed.consts, *args])
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-        def read(var: Any) -> Any:
-            return self.split(var.val) if isinstance(var, core.Literal) else values[var]
-
-        for eqn in jaxpr.eqns:
-            outputs = self._apply(eqn, [read(var) for var in eqn.invars])
-            values.update(zip(eqn.outvars, self.split(outputs), strict=True))
-        return [read(var) for var in jaxpr.outvars]
+        return interpret(closed, args, self._apply, self.split)
 
     def _apply(self, eqn: Any, inputs: list[Any]) -> list[Any]:
-        name = eqn.primitive.name
-        if name in _CALLS and _CALLS[name] in eqn.params:
-            return self._evaluate(eqn.params[_CALLS[name]], *inputs)
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS and _CALLS[name] in params:
+            return self._evaluate(params[_CALLS[name]], *inputs)
         if name == "while" and self.entrywise:
-            return self._while(eqn.params, inputs)
-        bind = functools.partial(self._bind, eqn)
-        if self.entrywise and (entries := _entries.apply(eqn, bind, inputs)) is not None:
+            return self._while(params, inputs)
+        if name == "random_bits" and self.kernels and _is_bulk_threefry(eqn):
+            bits, shape = params["bit_width"], params["shape"]
+            draw = self(lambda data: threefry_prng_impl.random_bits(data, bits, shape))
+            return [draw(self.split(jax.random.key_data(inputs[0])))]
+        if name == "threefry2x32" and self.kernels:
+            return _threefry(*_entries.join(inputs))
+        apply = _log if self.kernels and _is_scalar_log(eqn) else functools.partial(bind, eqn)
+        if self.entrywise and (entries := _entries.apply(eqn, apply, inputs)) is not None:
             return entries
-        outputs = bind(*_entries.join(inputs))
+        outputs = apply(*_entries.join(inputs))
         return list(outputs) if eqn.primitive.multiple_results else [outputs]
-
-    def _bind(self, eqn: Any, *inputs: Any) -> Any:
-        is_log = eqn.primitive.name == "log" and eqn.outvars[0].aval.dtype == jnp.float64
-        if is_log and self.vector_log:
-            return _log.log(*inputs)
-        with eqn.ctx.manager:
-            return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
 
     def _while(self, params: dict[str, Any], inputs: list[Any]) -> list[Any]:
         i = params["cond_nconsts"]
         j = i + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: _entries.join(self._evaluate(params["cond_jaxpr"], *inputs[:i], *carry))[
-                0
-            ],
-            lambda carry: self._evaluate(params["body_jaxpr"], *inputs[i:j], *carry),
-            inputs[j:],
-        )
+
+        def goes_on(carry: list[Any]) -> Any:
+            return _entries.join(self._evaluate(params["cond_jaxpr"], *inputs[:i], *carry))[0]
+
+        def body(carry: list[Any]) -> list[Any]:
+            return self._evaluate(params["body_jaxpr"], *inputs[i:j], *carry)
+
+        return lax.while_loop(goes_on, body, inputs[j:])
+
+
+def _is_scalar_log(eqn: Any) -> bool:
+    return _SCALAR_LOG and eqn.primitive.name == "log" and eqn.outvars[0].aval.dtype == jnp.float64
+
+
+def _is_bulk_threefry(eqn: Any) -> bool:
+    key, shape = eqn.invars[0].aval, eqn.params["shape"]
+    many = math.prod(shape) >= _MANY_DRAWS and [v.aval.shape for v in eqn.outvars] == [shape]
+    return many and key.shape == () and key.dtype == jax.random.key_dtype("threefry2x32")
+
+
+def bind(eqn: Any, *inputs: Any) -> Any:
+    """The primitive of ``eqn``, with its parameters, on other inputs."""
+    with eqn.ctx.manager:
+        return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+
+
+def interpret(
+    closed: Any,
+    args: Any,
+    apply: Callable[[Any, list[Any]], list[Any]],
+    store: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Run a closed jaxpr with ``apply`` for each equation. Each value passes through ``store``."""
+    jaxpr = closed.jaxpr
+    inputs = map(store, (*closed.consts, *args))
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+
+    def read(var: Any) -> Any:
+        return store(var.val) if isinstance(var, core.Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        outputs = apply(eqn, [read(var) for var in eqn.invars])
+        values.update(zip(eqn.outvars, map(store, outputs), strict=True))
+    return [read(var) for var in jaxpr.outvars]
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

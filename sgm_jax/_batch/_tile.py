@@ -1,13 +1,16 @@
 """Runs one tile of trials in lock-step."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from sgm_jax import _loop
-from sgm_jax._batch import _entries
+from sgm_jax._batch import _entries, _native
 from sgm_jax._batch._plan import Plan
 from sgm_jax._result import Result
 from sgm_jax._tree import PyTree
@@ -27,28 +30,43 @@ def run_tile(
     """For each row of ``seeds`` and ``args``: ``start`` a trial, run it, and ``finish`` it."""
     rewrite = plan.rewriter
 
-    def begin(args: PyTree, seed: PyTree) -> PyTree:
-        return rewrite.split((args, start(trial.with_args(args), seed)))
-
-    def end(args: PyTree, state: State) -> PyTree:
-        return finish(trial.with_args(args), _entries.join(state))
+    @dataclasses.replace(rewrite, entrywise=False)
+    def begin(args: PyTree, seed: PyTree) -> State:
+        return start(trial.with_args(args), seed)
 
     @rewrite
     def step(trial: Trial, args: PyTree, state: State, count: Array) -> State:
         return trial.with_args(args).step(state, count)[0]
 
-    def loop(trial: Trial, args: PyTree, states: State) -> State:
+    def end(args: PyTree, state: State) -> PyTree:
+        return finish(trial.with_args(args), _entries.join(state))
+
+    shared = rewrite.split(trial)
+    own, states = jax.vmap(lambda args, seed: rewrite.split((args, begin(args, seed))))(args, seeds)
+    one = jax.tree.map(_row_type, (own, states))
+    traced = jax.make_jaxpr(step)(shared, *one, jax.ShapeDtypeStruct((), np.int32))
+    native = plan.tuned and _native.suits(traced)
+    evaluate = functools.partial(_native.evaluate, traced) if native else jaxpr_as_fun(traced)
+
+    @functools.partial(jax.vmap, in_axes=(None, 0, 0, None))
+    def step_tile(*inputs: PyTree) -> State:
+        return jax.tree.unflatten(jax.tree.structure(states), evaluate(*jax.tree.leaves(inputs)))
+
+    def loop(shared: Trial, own: PyTree, states: State) -> State:
         # The loop is outside the vmap, so that it has one counter and one test for the tile.
-        tile_step = jax.vmap(step, in_axes=(None, 0, 0, None))
         return _loop.until_stopped(
-            lambda states, count: tile_step(trial, args, states, count),
+            functools.partial(step_tile, shared, own),
             lambda states: _entries.join(states.status),
             states,
             trial.steps + 1,
         )
 
-    inputs = (rewrite.split(trial), *jax.vmap(begin)(args, seeds))
-    return jax.vmap(end)(args, loop(*inputs))
+    run = functools.partial(_native.call, loop) if native else loop
+    return jax.vmap(end)(args, run(shared, own, states))
+
+
+def _row_type(rows: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype, weak_type=jax.typeof(rows).weak_type)
 
 
 def record_tile(trial: Trial, start: Start, every: int, seeds: PyTree, args: PyTree) -> Result:

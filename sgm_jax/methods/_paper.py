@@ -56,9 +56,9 @@ class LipschitzFree(Rule):
         return jnp.zeros((), _tree.scalar_dtype(x))
 
     def _alpha(self, memory: Array, s: Array, norm: Array, beta: Array, setting: Setting) -> _Alpha:
-        a = jnp.asarray(self.a, s.dtype)
-        largest = jnp.maximum(memory, norm * s ** ((1 - a) / 2))
-        return setting.radius / s ** (a / 2) / _nonzero(largest), largest
+        decay = s ** (jnp.asarray(self.a, s.dtype) / 2)
+        largest = jnp.maximum(memory, norm * (jnp.sqrt(s) / decay))
+        return setting.radius / decay / _nonzero(largest), largest
 
     def _valid(self, alpha: Array, setting: Setting) -> Array:
         return super()._valid(alpha, setting) & (self.a >= 0) & (self.a <= 1)
