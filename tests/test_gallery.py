@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import rel_entr
+from scipy.special import entr, rel_entr
 from sklearn.datasets import load_wine
 
 import sgm_jax as sgm
@@ -20,6 +20,7 @@ FEATURES = RNG.normal(size=(4, 3)) * [1e-3, 1, 1e4]
 CHANNEL = np.array([[0.5, 0.5, 0, 0], [0, 0.2, 0.8, 0], [1, 0, 0, 0], [0.1, 0.3, 0.6, 0]])
 KETS = RNG.normal(size=(6, 2)) + 1j * RNG.normal(size=(6, 2))
 OPERATORS = np.einsum("ki,kj->kij", KETS, KETS.conj())
+STATE = np.array([[0.7, 0.1 - 0.2j], [0.1 + 0.2j, 0.3]])
 X = np.array([0.1, 0.2, 0.3, 0.4])
 
 
@@ -74,14 +75,9 @@ def test_raw_arrays_may_replace_args_and_new_data_does_not_recompile(name):
     names = factory.__code__.co_varnames[: len(arrays)]
     assert set(problem.args) == set(names)
     assert jax.tree.structure(factory(*others)) == jax.tree.structure(problem)
-    x = X if name in ON_SIMPLEX else np.array([[0.7, 0.1j], [-0.1j, 0.3]])
+    x = X if name in ON_SIMPLEX else STATE
     replaced = jax.jit(problem.fun)(x, dict(zip(names, others, strict=True)))
     np.testing.assert_allclose(replaced, value_and_grad(factory(*others), x)[0], rtol=1e-12)
-
-
-def test_a_negative_weight_that_skips_the_checks_gives_nan():
-    problem = problems.mixture_weights(MATRIX, COUNTS)
-    assert np.isnan(jax.jit(problem.fun)(X, problem.args | {"weights": COUNTS - 1}))
 
 
 def test_poisson_recovers_the_source_when_columns_have_any_sum():
@@ -93,14 +89,29 @@ def test_poisson_recovers_the_source_when_columns_have_any_sum():
 
 
 @pytest.mark.parametrize("measured", [KETS, OPERATORS], ids=["kets", "operators"])
-def test_tomography_recovers_the_state_when_operators_have_any_sum(measured):
-    state = np.array([[0.7, 0.1 - 0.2j], [0.1 + 0.2j, 0.3]])
-    rates = np.einsum("kij,ji->k", OPERATORS, state).real
-    result = sgm.solve(problems.state_tomography(measured, 1000 * rates), steps=10_000)
-    shares = rates / rates.sum()
-    np.testing.assert_allclose(result.value, -shares @ np.log(shares), atol=1e-8)
-    states = problems.density_matrix(np.stack([result.x] * 2), measured)
-    np.testing.assert_allclose(states, [state] * 2, atol=1e-3)
+def test_tomography_is_the_plain_log_likelihood(measured):
+    value, _ = value_and_grad(problems.state_tomography(measured, COUNTS), STATE)
+    p = np.einsum("ki,ij,kj->k", KETS.conj(), STATE, KETS).real
+    np.testing.assert_allclose(value, log_loss(p), rtol=1e-12)
+
+
+def test_tomography_recovers_a_complex_state_from_three_bases():
+    kets = np.array([[2**0.5, 0], [0, 2**0.5], [1, 1], [1, -1], [1, 1j], [1, -1j]]) / 2**0.5
+    counts = 1000 * np.einsum("ki,ij,kj->k", kets.conj(), STATE, kets).real
+    result = sgm.solve(problems.state_tomography(kets, counts), tol=1e-7)
+    np.testing.assert_allclose(result.x, STATE, atol=1e-4)
+
+
+def test_a_bootstrap_takes_integer_weights_with_zeros():
+    """With disjoint components the answer is the counts' shares, and so on the boundary."""
+    counts = np.random.default_rng(0).multinomial(6, [0.5, 0.3, 0.1, 0.1], size=12)
+    assert (counts == 0).any(1).sum() >= 6
+    unchecked = np.vstack([counts, [0, 0, 0, 0], [3, -1, 1, 1]])
+    result = sgm.solve_batch(problems.mixture_weights(np.eye(4)), args={"weights": unchecked})
+    assert result.alive.tolist() == [True] * 12 + [False] * 2
+    np.testing.assert_allclose(result.x[:12], counts / 6, atol=1e-6)
+    error = np.asarray(result.value[:12]) - entr(counts / 6).sum(1)
+    assert np.all((error <= result.gap[:12]) & (result.gap[:12] < 1e-6))
 
 
 def test_design_keeps_its_digits_in_float32_on_unscaled_features():
@@ -145,10 +156,9 @@ def test_an_output_that_underflows_leaves_the_gradient_finite():
         ("d_optimal_design", (FEATURES.T,), "4 columns but rank 3"),
         ("channel_capacity", (CHANNEL.T,), "row 3 sums to 0.*transpose"),
         ("state_tomography", (np.ones((2, 2, 3)), [1, 1]), r"shape \(2, 2, 3\)"),
-        ("state_tomography", ([np.eye(2), np.diag([1, -1])], [1, 1]), r"operators\[1\] is not"),
+        ("state_tomography", ([np.eye(2), np.diag([1, -1])], [1, 1]), r"ments\[1\] is not"),
         ("state_tomography", ([[[1, 1], [0, 1]]], [1]), "not Hermitian"),
-        ("state_tomography", ([[1, 0], [2, 0]], [1, 1]), "does not span"),
-        ("density_matrix", (np.eye(3), KETS), "x must hold 2 x 2"),
+        ("state_tomography", ([[1, 0], [0, 0]], [1, 1]), "Row 1 of measurements is all zero"),
     ],
 )
 def test_bad_input_names_the_argument(name, arrays, message):

@@ -1,20 +1,18 @@
 """Ready-made problems: the paper's three examples, and an applied gallery."""
 
-from sgm_jax.problems._gallery import (
-    channel_capacity,
-    d_optimal_design,
-    density_matrix,
+from sgm_jax.problems._channel import channel_capacity
+from sgm_jax.problems._design import d_optimal_design
+from sgm_jax.problems._likelihood import (
     log_optimal_portfolio,
     mixture_weights,
     poisson_deconvolution,
-    state_tomography,
 )
 from sgm_jax.problems._paper import ellipse, entropy, renegar
+from sgm_jax.problems._tomography import state_tomography
 
 __all__ = [
     "channel_capacity",
     "d_optimal_design",
-    "density_matrix",
     "ellipse",
     "entropy",
     "log_optimal_portfolio",

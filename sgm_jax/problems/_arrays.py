@@ -61,6 +61,10 @@ def row_weights(name: str, value: Any, rows_name: str, rows: Array) -> Array:
     return weights
 
 
+def optional_weights(value: Any, rows_name: str, rows: Array) -> Array:
+    return row_weights("weights", np.ones(len(rows)) if value is None else value, rows_name, rows)
+
+
 def slack(array: Array) -> float:
     """The relative error to forgive: that of data which was once stored in float32."""
     return 1e-6 * (4 + array.shape[-1] ** 0.5)

@@ -1,0 +1,98 @@
+"""Problems that maximize a mean of logs of linear forms over the simplex."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax._problem import Problem
+from sgm_jax.problems import _arrays
+from sgm_jax.problems._shared import Data, matmul, mean_log_loss, on_simplex
+
+
+def _mixture(x: Array, args: Data) -> Array:
+    return mean_log_loss(matmul(args["likelihoods"], x), args["weights"])
+
+
+def mixture_weights(likelihoods: Any, weights: Any = None) -> Problem:
+    """The maximum-likelihood proportions of a mixture whose components are known.
+
+    Minimizes ``-sum(w * log(likelihoods @ x)) / sum(w)`` over the simplex.
+
+    Args:
+        likelihoods: Shape (observations, components): each component's density at each
+            observation. Scaling a row changes the value by a constant, and ``x`` not at all.
+        weights: ``w``, how often each observation was made. By default once.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> problem = mixture_weights([[0.9, 0.1], [0.1, 0.9]], weights=[7, 3])
+        >>> print(sgm.solve(problem).x.round(3))
+        [0.75 0.25]
+    """
+    layout, fix = "a matrix of shape (observations, components)", ". Pass densities, not their logs"
+    matrix = _arrays.nonnegative("likelihoods", likelihoods, 2, layout, fix)
+    weights = _arrays.optional_weights(weights, "likelihoods", matrix)
+    return on_simplex(_mixture, matrix.shape[1], matrix, likelihoods=matrix, weights=weights)
+
+
+def _poisson(x: Array, args: Data) -> Array:
+    kernel = args["kernel"]
+    sensitivity = matmul(jnp.ones(len(kernel), kernel.dtype), kernel)
+    source = x / jnp.where(sensitivity > 0, sensitivity, 1)
+    return mean_log_loss(matmul(kernel, source), args["counts"])
+
+
+def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:
+    """The maximum-likelihood ``source >= 0`` behind ``counts ~ Poisson(kernel @ source)``.
+
+    At the maximum, the expected and observed counts have one total. So the unknown ``x`` is the
+    share of the counts that each source explains, a point of the simplex, and
+
+        ``source = counts.sum() * x / kernel.sum(0)``.
+
+    Minimizes ``-sum(counts * log(kernel @ (x / kernel.sum(0)))) / sum(counts)``.
+
+    Args:
+        kernel: Shape (bins, sources): the mean count in each bin from one unit of each source.
+            Columns need not sum to 1. A column of zeros cannot be estimated, and gets no share.
+        counts: Shape (bins,).
+
+    Example:
+        >>> import numpy as np
+        >>> import sgm_jax as sgm
+        >>> kernel, counts = np.array([[1.0, 0.1], [0.2, 0.4]]), np.array([32, 14])
+        >>> x = sgm.solve(poisson_deconvolution(kernel, counts)).x
+        >>> print((counts.sum() * x / kernel.sum(0)).round(1))
+        [30. 20.]
+    """
+    kernel = _arrays.nonnegative("kernel", kernel, 2, "a matrix of shape (bins, sources)")
+    counts = _arrays.row_weights("counts", counts, "kernel", kernel)
+    return on_simplex(_poisson, kernel.shape[1], kernel, kernel=kernel, counts=counts)
+
+
+def _portfolio(x: Array, args: Data) -> Array:
+    return mean_log_loss(matmul(args["returns"], x), args["weights"])
+
+
+def log_optimal_portfolio(returns: Any, weights: Any = None) -> Problem:
+    """The constantly rebalanced, long-only portfolio whose wealth grows fastest.
+
+    Minimizes ``-sum(w * log(returns @ x)) / sum(w)`` over the simplex: minus the mean growth of
+    log wealth in a period.
+
+    Args:
+        returns: Shape (periods, assets): gross returns, so 1.02 for a gain of 2%, and 0 for ruin.
+        weights: ``w``, the probability or count of each period or scenario. By default equal.
+
+    Example:
+        Kelly's bet: cash, or double or nothing with a 60% chance.
+
+        >>> import sgm_jax as sgm
+        >>> print(sgm.solve(log_optimal_portfolio([[1, 2], [1, 0]], [0.6, 0.4])).x.round(3))
+        [0.8 0.2]
+    """
+    layout, fix = "a matrix of shape (periods, assets)", ". Add 1 to net returns: 0.98 is a 2% loss"
+    returns = _arrays.nonnegative("returns", returns, 2, layout, fix)
+    weights = _arrays.optional_weights(weights, "returns", returns)
+    return on_simplex(_portfolio, returns.shape[1], returns, returns=returns, weights=weights)
