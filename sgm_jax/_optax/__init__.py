@@ -1,6 +1,7 @@
 """The gliding update as optax transformations."""
 
+from sgm_jax._optax._average import averaged_params
 from sgm_jax._optax._glide import glide
-from sgm_jax._optax._optimizer import averaged_params, optimizer
+from sgm_jax._optax._optimizer import optimizer
 
 __all__ = ["averaged_params", "glide", "optimizer"]

@@ -1,26 +1,31 @@
 """Gliding as the last link of any optax chain."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax import _tree
 from sgm_jax._optax import _inputs
-from sgm_jax._optax._landing import land
+from sgm_jax._optax._landing import glide_in_box, land, promote
 from sgm_jax._step import gliding_step
 from sgm_jax._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
+from sgm_jax.sets import Box
 from sgm_jax.sets._base import ConvexSet, as_set
+
+_SLICES = 10  # XLA no longer fuses 16, and 4 leave too much for the next pass.
 
 
 class GlideState(NamedTuple):
     """The state of `glide`. Checkpoints hold these fields, so they never change."""
 
     count: Array  # Finite updates so far: the argument of a schedule.
-    notfinite_count: Array  # Updates skipped because they were not finite.
+    nonfinite_count: Array  # Updates skipped because they were not finite.
     invalid_count: Array  # Updates whose scheduled or traced beta was out of range.
 
 
@@ -33,7 +38,8 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
 
     It turns an update ``u`` into ``beta (P(x + u) - x)``, where ``P`` is the projection, rounded
     so that ``optax.apply_updates`` stores an interior point. An update that is not finite moves
-    nothing, and is counted in the state's ``notfinite_count``.
+    nothing, and is counted in the state's ``nonfinite_count``. It cannot protect the links ahead
+    of it: wrap a chain that has momentum, such as Adam's, in ``optax.apply_if_finite``.
 
     Args:
         domain: A set from `sgm_jax.sets`. Leaves that a ``Product`` leaves free keep ``u`` whole.
@@ -65,19 +71,7 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         x = _inputs.updated_params(params, updates)
         visible, dtype = _inputs.restrict(domain, x), _tree.scalar_dtype(x)
         finite = _all_finite(_tree.cast_like(updates, x))
-
-        def glided(beta: Array) -> tuple[PyTree, Array]:
-            valid = (beta > 0) & (beta <= 1)
-
-            def one(factor: ConvexSet | None, x: PyTree, u: PyTree) -> PyTree:
-                if factor is None:
-                    return _tree.where(finite, u, jax.tree.map(jnp.zeros_like, u))
-                # An update already points downhill, and has its step size in it.
-                target = gliding_step(factor, x, _tree.cast_like(u, x), jnp.array(-1), beta)
-                return land(factor, x, target, finite & valid, beta)
-
-            return _inputs.map_factors(one, visible, x, updates), valid
-
+        glided = functools.partial(_glided, visible, x, updates, finite, state.count == 0)
         if isinstance(beta, Search):
             objective = _inputs.objective(value_fn, extra_args)
             options = jax.vmap(glided)(beta_at(beta.candidates, state.count, dtype))
@@ -88,12 +82,50 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
             updates, valid = glided(beta_at(beta, state.count, dtype))
         return updates, GlideState(
             tally(state.count, finite),
-            tally(state.notfinite_count, ~finite),
+            tally(state.nonfinite_count, ~finite),
             tally(state.invalid_count, finite & ~valid),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@jax.jit  # Or a loop without jit would compile the projection's own loops at every step.
+def _glided(
+    domain: ConvexSet, x: PyTree, updates: PyTree, finite: Array, first: Array, beta: Array
+) -> tuple[PyTree, Array]:
+    """The new updates, and whether ``beta`` is in range."""
+    valid = (beta > 0) & (beta <= 1)
+    moves = finite & valid
+
+    def one(factor: ConvexSet | None, x: PyTree, u: PyTree) -> PyTree:
+        if factor is None:
+            return _tree.where(finite, u, jax.tree.map(jnp.zeros_like, u))
+        u = _tree.cast_like(u, x)
+        # An update already points downhill, and has its step size in it.
+        target = gliding_step(factor, x, u, jnp.array(-1), beta)
+        update = land(factor, x, target, moves, beta)
+        if type(factor) is not Box:
+            return update
+        # After one step x is interior. The compiler lifts this choice out of its loop.
+        routine = moves & ~first & (beta < 1)
+        return _tree.where(routine, glide_in_box(factor, x, u, beta), update)
+
+    return promote(_inputs.map_factors(one, domain, x, updates), updates), valid
+
+
+@jax.jit
 def _all_finite(tree: PyTree) -> Array:
-    return _tree.every(jax.tree.map(jnp.isfinite, tree))
+    def check(leaf: Array) -> Array:
+        return lax.platform_dependent(jnp.isfinite(leaf), cpu=_all_by_folding, default=jnp.all)
+
+    return _tree.every(jax.tree.map(check, tree))
+
+
+def _all_by_folding(flags: Array) -> Array:
+    """``flags.all()``. On CPU, XLA vectorizes an ``&`` of slices, and not a reduction."""
+    flags = flags.ravel()
+    while flags.size > 4096:
+        width = -(-flags.size // _SLICES)
+        starts = (min(i * width, flags.size - width) for i in range(_SLICES))
+        flags = functools.reduce(operator.and_, (flags[i : i + width] for i in starts))
+    return flags.all()

@@ -39,23 +39,44 @@ def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array
     return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
 
 
+def glide_in_box(box: Box, x: PyTree, u: PyTree, beta: Array) -> PyTree:
+    """What `land` makes of a gliding step from an interior ``x``, in a third of the arithmetic.
+
+    It aims at the box that `nudge` clips to, a float or two smaller. A factor below 1 takes back
+    more than the subtraction can round up, so the step ends between two interior points.
+    """
+
+    def part_way(x: Array, z: Array) -> Array:
+        return jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype)) * (z - x)
+
+    return jax.tree.map(part_way, x, box.nudge(jax.tree.map(jnp.add, x, u)))
+
+
+def promote(new: PyTree, old: PyTree) -> PyTree:
+    """``new`` in dtypes no narrower than those of ``old``, as ``optax.apply_if_finite`` needs."""
+    return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b)), new, old)
+
+
+def _below_one(dtype: jnp.dtype) -> float:
+    return 1 - float(jnp.finfo(dtype).epsneg)
+
+
 def _up_to(x: Array, target: Array) -> Array:
     """``target - x``, rounded so that adding it to ``x`` does not pass ``target``."""
     if jnp.iscomplexobj(x):
         return lax.complex(_up_to(x.real, target.real), _up_to(x.imag, target.imag))
     dtype = x.dtype
-    x, target = _tree.widen(x), _rounded(target, dtype)
-    step = _rounded(target - x, dtype)
+    x, target = _tree.widen(x), rounded(target, dtype)
+    step = rounded(target - x, dtype)
     passes = jnp.where(step > 0, x + step > target, x + step < target)
-    shorter = _rounded(step * (1 - float(jnp.finfo(dtype).epsneg)), dtype)
-    return jnp.where(passes, shorter, step).astype(dtype)
+    return jnp.where(passes, rounded(step * _below_one(dtype), dtype), step).astype(dtype)
 
 
 def _stored(x: Array, update: Array) -> Array:
-    return _rounded(_tree.widen(x) + _tree.widen(update), x.dtype).astype(x.dtype)
+    return rounded(_tree.widen(x) + _tree.widen(update), x.dtype).astype(x.dtype)
 
 
-def _rounded(value: Array, dtype: jnp.dtype) -> Array:
+def rounded(value: Array, dtype: jnp.dtype) -> Array:
     """``value`` in at least float32, with the digits of ``dtype``. XLA may skip a mere cast."""
     value = _tree.widen(value)
     if value.dtype == dtype:

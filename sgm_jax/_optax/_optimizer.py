@@ -1,6 +1,5 @@
 """The whole method as an optax optimizer."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from sgm_jax import _checks, _ergodic, _tree
-from sgm_jax._optax import _inputs
+from sgm_jax import _checks, _tree
+from sgm_jax._optax import _average, _inputs
 from sgm_jax._optax._glide import tally
-from sgm_jax._optax._landing import land
+from sgm_jax._optax._landing import land, promote
 from sgm_jax._problem import Evaluation, resolve_radius
 from sgm_jax._tree import PyTree
 from sgm_jax.methods._base import Method, Setting, as_method
@@ -24,23 +23,14 @@ from sgm_jax.sets._base import ConvexSet, as_set
 _DEFAULT_METHOD = lipschitz_free()
 
 
-class AverageState(NamedTuple):
-    """The ergodic average. Checkpoints hold these fields, so they never change."""
-
-    params: PyTree  # The mean as an interior point, in the dtypes of the parameters.
-    mean: PyTree
-    residual: PyTree
-    weight: Array
-
-
 class OptimizerState(NamedTuple):
     """The state of `optimizer`. Checkpoints hold these fields, so they never change."""
 
     count: Array  # Finite gradients so far: the paper's s - 1, and the argument of a schedule.
-    notfinite_count: Array  # Gradients skipped because they were not finite.
+    nonfinite_count: Array  # Gradients skipped because they were not finite.
     invalid_count: Array  # Steps skipped because a scheduled or traced number was out of range.
     memory: Array | None  # G_s, under `lipschitz_free`.
-    average: AverageState | None
+    average: _average.AverageState | None
 
 
 def optimizer(
@@ -54,7 +44,7 @@ def optimizer(
     """The subgradient gliding method: ``x + beta (P(x - alpha g) - x)``, as in `solve`.
 
     It takes gradients and sets its own step size, so nothing may rescale its updates. A gradient
-    that is not finite moves nothing, and is counted in the state's ``notfinite_count``.
+    that is not finite moves nothing, and is counted in the state's ``nonfinite_count``.
 
     Args:
         domain: A set from `sgm_jax.sets`.
@@ -91,7 +81,7 @@ def optimizer(
         if jax.tree.leaves(x):
             _radius(radius, rule, _inputs.restrict(domain, x), x)
         counts = [jnp.zeros((), jnp.int32) for _ in range(3)]
-        return OptimizerState._make([*counts, rule._init(x), _init_average(x) if average else None])
+        return OptimizerState._make([*counts, rule._init(x), _average.init(x) if average else None])
 
     def update(
         updates: PyTree,
@@ -104,36 +94,48 @@ def optimizer(
         x = _inputs.updated_params(params, updates)
         if not jax.tree.leaves(x):
             return updates, state
-        visible, grad = _inputs.restrict(domain, x), _tree.cast_like(updates, x)
-        norm = _tree.norm(grad)
-        finite = norm < jnp.inf
-        seen = Evaluation(jnp.full_like(norm, jnp.nan), grad, norm, finite)
-        objective = (
-            _inputs.objective(value_fn, extra_args) if isinstance(rule.beta, Search) else None
-        )
-        setting = Setting(visible, _radius(radius, rule, visible, x), horizon, objective)
-        move = rule._step(state.memory, x, seen, state.count, setting)
-        valid = move.valid if horizon is None else move.valid & (horizon >= 1)
-        moves = finite & valid
-
-        def one(factor: ConvexSet | None, x: PyTree, target: PyTree) -> PyTree:
-            if factor is None:
-                return _tree.sub(_tree.where(moves, target, x), x)
-            return land(factor, x, target, moves, move.beta)
-
-        averaged = state.average
-        if averaged is not None:
-            weight = rule._weight(move, state.count, setting)
-            averaged = _tree.where(moves, _add_to_average(averaged, visible, x, weight), averaged)
-        return _inputs.map_factors(one, visible, x, move.x), OptimizerState(
-            tally(state.count, finite),
-            tally(state.notfinite_count, ~finite),
-            tally(state.invalid_count, finite & ~valid),
-            _tree.where(moves, move.memory, state.memory),
-            averaged,
-        )
+        visible = _inputs.restrict(domain, x)
+        setting = Setting(visible, _radius(radius, rule, visible, x), horizon, None)
+        if not isinstance(rule.beta, Search):
+            return _compiled_step(rule, setting, state, x, updates)
+        objective = _inputs.objective(value_fn, extra_args)
+        return _step(rule, setting._replace(value_fn=objective), state, x, updates)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step(
+    rule: Rule, setting: Setting, state: OptimizerState, x: PyTree, grads: PyTree
+) -> tuple[PyTree, OptimizerState]:
+    grad = _tree.cast_like(grads, x)
+    norm = _tree.norm(grad)
+    finite = norm < jnp.inf
+    seen = Evaluation(jnp.full_like(norm, jnp.nan), grad, norm, finite)
+    move = rule._step(state.memory, x, seen, state.count, setting)
+    valid = move.valid if setting.horizon is None else move.valid & (setting.horizon >= 1)
+    moves = finite & valid
+
+    def one(factor: ConvexSet | None, x: PyTree, target: PyTree) -> PyTree:
+        if factor is None:
+            return _tree.sub(_tree.where(moves, target, x), x)
+        return land(factor, x, target, moves, move.beta)
+
+    average = state.average
+    if average is not None:
+        # A fixed scale for powers of s, so that a resumed run may plan other `steps`.
+        weight = rule._weight(move, state.count, setting._replace(horizon=1024))
+        average = _tree.where(moves, _average.add(average, setting.domain, x, weight), average)
+    return promote(_inputs.map_factors(one, setting.domain, x, move.x), grads), OptimizerState(
+        tally(state.count, finite),
+        tally(state.nonfinite_count, ~finite),
+        tally(state.invalid_count, finite & ~valid),
+        _tree.where(moves, move.memory, state.memory),
+        average,
+    )
+
+
+# Or a loop without jit would compile the projection's own loops at every step.
+_compiled_step = jax.jit(_step)
 
 
 def _as_rule(method: Any) -> Rule:
@@ -155,51 +157,3 @@ def _radius(radius: Any, rule: Rule, domain: ConvexSet, x: PyTree) -> Array:
         with jax.ensure_compile_time_eval():
             radius = resolve_radius(None, domain, like)
     return jnp.asarray(radius, _tree.scalar_dtype(x))
-
-
-def _init_average(x: PyTree) -> AverageState:
-    mean, _, weight = _ergodic.init_average(x)
-    # A residual in float64 too: `optax.tree.map_params` needs one structure for every dtype.
-    return AverageState(jax.tree.map(jnp.copy, x), mean, jax.tree.map(jnp.zeros_like, mean), weight)
-
-
-def _add_to_average(
-    state: AverageState, domain: ConvexSet, x: PyTree, weight: Array
-) -> AverageState:
-    before = _ergodic.Average(state.mean, state.residual, state.weight)
-    mean, residual, weight = _ergodic.add_to_average(before, x, weight)
-    return AverageState(domain.nudge(_tree.cast_like(mean, x)), mean, residual, weight)
-
-
-def averaged_params(state: optax.OptState) -> PyTree:
-    """The ergodic average of the points where gradients were taken: the theorems' ``x_avg``.
-
-    Args:
-        state: The state of ``optimizer(..., average=True)``, or of anything that wraps it. Under
-            ``optax.partition``, the averages of its parts are joined. A leaf that none of them
-            sees is an ``optax.MaskedNode``.
-
-    Example:
-        >>> import sgm_jax as sgm
-        >>> opt, params = optimizer(sgm.sets.Box(0, 1), average=True), jnp.array(0.5)
-        >>> state = opt.init(params)
-        >>> for _ in range(2):
-        ...     updates, state = opt.update(jnp.array(1.0), state, params)
-        ...     params = optax.apply_updates(params, updates)
-        >>> print(averaged_params(state))
-        0.375
-    """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AverageState))
-    averages = [node.params for node in nodes if isinstance(node, AverageState)]
-    if not averages:
-        raise ValueError("state holds no average. Make it with sgm.optimizer(..., average=True).")
-    return functools.reduce(_join, averages)
-
-
-def _join(a: PyTree, b: PyTree) -> PyTree:
-    if isinstance(a, optax.MaskedNode) or isinstance(b, optax.MaskedNode):
-        return b if isinstance(a, optax.MaskedNode) else a
-    (left, structure), (right, other) = _inputs.children(a), _inputs.children(b)
-    if structure != other or jax.tree_util.all_leaves([a]):
-        raise ValueError("state holds several averages of one parameter. Pass the part you mean.")
-    return structure.unflatten(map(_join, left, right))
