@@ -1,0 +1,1 @@
+"""The workloads of `throughput.py`, and what a user might run them with."""

@@ -1,0 +1,92 @@
+"""Four Monte Carlo workloads. All use ``lipschitz_free(a=1, beta=0.5)``, in float64."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sgm_jax as sgm
+
+BETA = 0.5
+K, LEVEL = np.array([2.0, 10.0]), 100.0  # The ellipse.
+UPPER = 2.0  # The entropy's box.
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    name: str
+    problem: sgm.Problem
+    trials: int
+    steps: int
+    tol: float
+
+    @property
+    def size(self) -> int:
+        return self.problem.x0.size
+
+    @property
+    def goal(self) -> float:
+        """A trial succeeds if its best value is at most this."""
+        return self.problem.f_star + self.tol
+
+
+class Contender(NamedTuple):
+    """One way to run a workload."""
+
+    # The timed job, given a seed and a number of trials: draw starts, run them, count successes.
+    count: Callable[[int, int], int]
+    # The best value from each given start. None if the arithmetic is not the gliding method's.
+    best: Callable[[np.ndarray], Any] | None
+
+
+def method() -> sgm.methods.Method:
+    return sgm.methods.lipschitz_free(a=1.0, beta=BETA)
+
+
+def likelihood(x: jax.Array, args: tuple[jax.Array, jax.Array]) -> jax.Array:
+    matrix, weights = args
+    return -jnp.sum(weights * jnp.log(matrix @ x))
+
+
+def flu(path: Path | None) -> sgm.Problem:
+    """Infections behind daily deaths: from a file with ``L`` and ``w``, or else generated."""
+    if path is None:
+        delay = np.arange(122)[:, None] - np.arange(152) + 30.0
+        matrix = np.where(delay > 0, delay**3 * np.exp(-abs(delay) / 2.5), 0)
+        matrix /= matrix.sum(0).max()
+        infections = 1 + 600 * np.exp(-(((np.arange(152) - 60) / 8) ** 2))
+        weights = np.random.default_rng(0).poisson(matrix @ infections)
+    else:
+        with np.load(path) as file:
+            matrix, weights = file["L"], file["w"]
+    args, n = (matrix, weights / weights.sum()), matrix.shape[1]
+    parts = (likelihood, sgm.sets.Simplex(), np.full(n, 1 / n))
+    f_star = float(sgm.solve(sgm.Problem(*parts, args=args), steps=2000).value)
+    return sgm.Problem(*parts, args=args, f_star=f_star)
+
+
+def workloads(flu_file: Path | None = None) -> dict[str, Callable[[], Workload]]:
+    problems = sgm.problems
+    return {
+        "ellipse": lambda: Workload("ellipse", problems.ellipse(*K, LEVEL), 65_536, 100, 1e-9),
+        "renegar": lambda: Workload("renegar", problems.renegar(), 65_536, 1000, 5e-3),
+        "entropy": lambda: Workload("entropy", problems.entropy(1000, UPPER), 4096, 10, 1e-2),
+        "flu": lambda: Workload("flu", flu(flu_file), 1024, 100, 0.1),
+    }
+
+
+def library(work: Workload) -> Contender:
+    def count(seed: int, trials: int) -> int:
+        key = jax.random.key(seed)
+        return sgm.success_rate(
+            work.problem, method(), key=key, trials=trials, steps=work.steps, tol=work.tol
+        ).success.count
+
+    def best(x0: np.ndarray) -> jax.Array:
+        return sgm.solve_batch(work.problem, method(), x0=x0, steps=work.steps).value
+
+    return Contender(count, best)

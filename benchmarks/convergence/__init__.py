@@ -1,0 +1,1 @@
+"""The parts of accuracy.py: its problems, its solvers and its report."""
