@@ -36,7 +36,8 @@ def _table1(parts: dict[str, list[Row]], run: str) -> list[str | Table]:
         "f - f* <= 1e-9. PSG projects (beta = 1), and SGM glides.",
         table,
         "The paper's numbers match survival, not the accuracy that its text asks for. It states "
-        "neither beta nor a. The search is over 0.9 / 2^j for j < 20.",
+        "neither beta nor a. Our search is over 0.9 / 2^j for j < 20, from "
+        f"{rows[-1]['trials']:,} starts.",
     ]
 
 

@@ -3,6 +3,7 @@
 The paper states neither beta nor a, so each row records the ones that we use.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from sgm_jax._solve import solve_batch
 Row = dict[str, Any]
 
 TRIALS = {1: 10_000, 2: 1_000, 3: 1_000}  # The default number of starts in a row of each table.
+_BATCH = 10_000  # The most histories to hold at once.
 
 
 class Choice(NamedTuple):
@@ -76,9 +78,11 @@ def row_count(table: int) -> int:
 
 def _table1(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
     for choice in _ELLIPSE:
+        # A step of the search costs more than ten of the others.
+        starts = math.ceil(trials / 10) if isinstance(choice.beta, tuple) else trials
         for k2, psg in _published.ELLIPSE[choice.rule].items():
             problem = problems.ellipse(k1=2, k2=k2, r=100)
-            found = _estimate(problem, choice.build(), key, trials, steps=100, tol=1e-9)
+            found = _estimate(problem, choice.build(), key, starts, steps=100, tol=1e-9)
             paper = psg if choice.name == "PSG" else 1.0
             yield "table1", {**choice.columns(), "k2": k2, **found, "paper": paper}
 
@@ -86,13 +90,11 @@ def _table1(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
 def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
     """The single cases are simply the first five starts."""
     problem, tol, presets = problems.renegar(), 5e-3, _published.RENEGAR_STEPS
-    keys = jax.random.split(key, max(trials, len(presets)))
-    starts = np.asarray(jax.jit(jax.vmap(lambda k: problem.domain.sample(k, problem.x0)))(keys))
+    starts = np.array(_sample(problem, jax.random.split(key, max(trials, len(presets)))))
     for choice in _RENEGAR:
         paper_steps, paper_best = _published.RENEGAR[choice.rule, choice.name]
-        for steps in sorted(set(presets)):
-            result = jax.device_get(solve_batch(problem, choice.build(), x0=starts, steps=steps))
-            succeeded = result.alive & (result.value - problem.f_star <= tol)
+        for steps, made, best, alive in _at_horizons(problem, choice.build(), starts, presets):
+            succeeded = alive & (best - problem.f_star <= tol)
             cases = [i for i, preset in enumerate(presets) if preset == steps]
             head = {**choice.columns(), "steps": steps, "tol": tol}
             for i in cases:
@@ -100,8 +102,8 @@ def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
                     "case": i + 1,
                     "x1": float(starts[i, 0]),
                     "x2": float(starts[i, 1]),
-                    "steps_made": int(result.steps[i]),
-                    "best": float(result.value[i]),
+                    "steps_made": int(made[i]),
+                    "best": float(best[i]),
                     "success": bool(succeeded[i]),
                     "paper_steps_made": paper_steps[i],
                     "paper_best": paper_best[i],
@@ -109,13 +111,37 @@ def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
                 yield "table2_cases", head | case
             summary = {
                 "trials": trials,
-                **_rate("survival", Rate(int(result.alive[:trials].sum()), trials)),
+                **_rate("survival", Rate(int(alive[:trials].sum()), trials)),
                 **_rate("success", Rate(int(succeeded[:trials].sum()), trials)),
-                "median_best": float(np.median(result.value[:trials])),
+                "median_best": float(np.median(best[:trials])),
                 "paper_cases": len(cases),
                 "paper_successes": sum(paper_best[i] <= tol for i in cases),
             }
             yield "table2_rates", head | summary
+
+
+@jax.jit
+def _sample(problem: Problem, keys: jax.Array) -> jax.Array:
+    return jax.vmap(lambda key: problem.domain.sample(key, problem.x0))(keys)
+
+
+def _at_horizons(
+    problem: Problem, method: methods.Method, starts: np.ndarray, horizons: tuple[int, ...]
+) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each horizon, with every start's steps made, best value and survival up to there.
+
+    These rules do not know their horizon, so the history of the longest run holds the shorter
+    ones, and one compilation serves all.
+    """
+    stops, every = np.unique(horizons), math.gcd(*horizons)
+    pieces = []
+    for first in range(0, len(starts), _BATCH):
+        x0 = starts[first : first + _BATCH]
+        result = jax.device_get(solve_batch(problem, method, x0=x0, steps=stops[-1], history=every))
+        best, alive = (v[:, stops // every] for v in (result.history.best, result.history.alive))
+        pieces.append((np.minimum(result.steps[:, None], stops), best, alive))
+    columns = (np.concatenate(piece).T for piece in zip(*pieces, strict=True))
+    return zip(stops.tolist(), *columns, strict=True)
 
 
 def _table3(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
