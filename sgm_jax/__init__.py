@@ -1,5 +1,8 @@
 """The subgradient gliding method: convex optimization that stays off the boundary."""
 
+import importlib
+from types import ModuleType
+
 from sgm_jax import methods, oracles, problems, sets
 from sgm_jax._estimate import Estimate, Rate
 from sgm_jax._montecarlo import success_rate
@@ -26,3 +29,9 @@ __all__ = [
     "solve_batch",
     "success_rate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # On first use, since it needs matplotlib.
+        return importlib.import_module("sgm_jax.plot")
+    raise AttributeError(f"module 'sgm_jax' has no attribute {name!r}")

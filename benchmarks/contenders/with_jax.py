@@ -125,7 +125,9 @@ def plain_result(work: Workload) -> Callable[[Array], dict[str, Array]]:
             "steps": old["steps"] + 1,
         }
         new = {name: jnp.where(alive, v, old[name]) for name, v in seen.items()}
-        new |= {name: jnp.where(alive & (s <= work.steps), v, old[name]) for name, v in moved.items()}
+        new |= {
+            name: jnp.where(alive & (s <= work.steps), v, old[name]) for name, v in moved.items()
+        }
         return new | {"alive": alive}, None
 
     def run(x0: Array) -> dict[str, Array]:

@@ -160,7 +160,6 @@ def _renegar_block(x0: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.where(alive > 0, np.minimum(best, u + v * (v / u)), np.inf)
 
 
-@_parallel
 def _renegar_across_trials(x0: np.ndarray, lengths: np.ndarray, args: Any) -> np.ndarray:
     out = np.empty(len(x0))
     for block in numba.prange(-(-len(x0) // _LANES)):
@@ -186,4 +185,4 @@ def per_trial(work: Workload) -> Contender:
 
 
 def ceiling(work: Workload) -> Contender:
-    return _contender(work, _renegar_across_trials)
+    return _contender(work, _parallel(_renegar_across_trials))

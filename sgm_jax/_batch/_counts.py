@@ -58,7 +58,9 @@ def _count_span(program: _Program, trial: Trial, data: PyTree, key: Array, span:
     tile = program.plan.tile
 
     # Starts and noise part here, once, and not in every trial.
-    streams = jax.vmap(jax.random.fold_in, (None, 0))(key, 2 * high + jnp.arange(2, dtype=high.dtype))
+    streams = jax.vmap(jax.random.fold_in, (None, 0))(
+        key, 2 * high + jnp.arange(2, dtype=high.dtype)
+    )
 
     def start(trial: Trial, offset: Array) -> State:
         keys = [jax.random.fold_in(stream, low + offset) for stream in streams]

@@ -1,0 +1,71 @@
+"""Time and memory, measured side by side."""
+
+import contextlib
+import ctypes
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Hashable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Name = TypeVar("Name", bound=Hashable)
+Job = Callable[[], Any]
+
+# Thread pools spin for a while after their work. Without a pause that would slow the next job.
+_PAUSE = 0.05
+
+
+def seconds(job: Job) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(job())
+    return time.perf_counter() - began
+
+
+def interleave(jobs: dict[Name, Job], rounds: int) -> dict[Name, np.ndarray]:
+    """The seconds of each warmed-up job in each round. They take turns, to meet the same load."""
+    repeats = {name: int(np.clip(0.1 / seconds(job), 1, 100)) for name, job in jobs.items()}
+
+    def turn(name: Name) -> float:
+        time.sleep(_PAUSE)
+        return float(np.median([seconds(jobs[name]) for _ in range(repeats[name])]))
+
+    return dict(zip(jobs, np.array([list(map(turn, jobs)) for _ in range(rounds)]).T, strict=True))
+
+
+def resident_bytes(field: str = "VmHWM") -> int | None:
+    """This process's peak memory, or with ``"VmRSS"`` its present memory. Linux only."""
+    with contextlib.suppress(OSError):
+        return 1024 * int(
+            re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        )
+    return None
+
+
+def peak_bytes(job: Job) -> int | None:
+    """How far the host's memory rises during ``job``, or ``None`` where the system hides it."""
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # Or the job would reuse what others have freed.
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return None
+    before = resident_bytes("VmRSS")
+    jax.block_until_ready(job())
+    return max(resident_bytes() - before, 0)
+
+
+def machine() -> dict[str, Any]:
+    return {
+        "device": jax.devices()[0].device_kind,
+        "devices": jax.device_count(),
+        "cores": len(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else os.cpu_count(),
+        "python": platform.python_version(),
+        "jax": metadata.version("jax"),
+    }
