@@ -128,12 +128,15 @@ class Estimate:
                 "data is not an estimate. Pass what Estimate.to_dict returned, or the output of "
                 "`sgm-jax estimate --json` after json.load."
             )
-        if data["format_version"] != FORMAT_VERSION:
+        version = data["format_version"]
+        if isinstance(version, int | float) and version > FORMAT_VERSION:
             raise ValueError(
-                f"This estimate has format_version {data['format_version']!r}, but this release "
-                f"reads {FORMAT_VERSION}. Upgrade sgm-jax."
+                f"This estimate has format_version {version}, but this release reads "
+                f"{FORMAT_VERSION}. Upgrade sgm-jax."
             )
         try:
+            if version != FORMAT_VERSION:
+                raise ValueError(f"its format_version is {version!r}, not a version number")
             survival, success = _read_rate(data["survival"]), _read_rate(data["success"])
             ranges = tuple((_whole(start), _whole(stop)) for start, stop in data["ranges"])
             settings = {name: data["settings"][name] for name in _SETTINGS} | data["settings"]
@@ -157,7 +160,8 @@ def _whole(value: Any) -> int:
 
 def _read_rate(data: dict[str, Any]) -> Rate:
     rate = Rate(_whole(data["count"]), _whole(data["trials"]))
-    # The stored rate is redundant, which makes it a check on the count.
-    if not rate.trials or not math.isclose(data["rate"], rate.rate, rel_tol=1e-12):
-        raise ValueError(f"{rate.count} of {rate.trials} is not a rate of {data['rate']}")
+    stored = data["rate"]  # It is redundant, which makes it a check on the count.
+    is_number = isinstance(stored, int | float)
+    if not (rate.trials and is_number and math.isclose(stored, rate.rate, rel_tol=1e-12)):
+        raise ValueError(f"{rate.count} of {rate.trials} is not a rate of {stored!r}")
     return rate

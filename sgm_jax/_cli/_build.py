@@ -1,19 +1,21 @@
 """Problems and methods from the words of a command line."""
 
 import ast
-import importlib
+import importlib.util
 import inspect
 import os
 import sys
 from collections.abc import Callable
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from sgm_jax import methods, problems
 from sgm_jax._cli._output import UsageError, explain
-from sgm_jax._problem import Problem
+from sgm_jax._problem import Problem, diameter
 
 METHODS = ("auto", "constant", "diminishing", "normalized", "lipschitz_free", "strongly_convex")
 PROBLEMS = {
@@ -39,6 +41,9 @@ def problem(name: str, assignments: list[str]) -> tuple[Problem, dict[str, Any]]
         )
     if name in PROBLEMS:
         values = _defaults(factory) | values
+        for key, text in texts.items():
+            if text.endswith(".npy") and not text.startswith("@"):
+                raise UsageError(f"To read a file, put @ before its name: --param {key}=@{text}")
     try:
         inspect.signature(factory).bind(**values)
     except TypeError as error:
@@ -48,6 +53,11 @@ def problem(name: str, assignments: list[str]) -> tuple[Problem, dict[str, Any]]
     made = factory(**values)
     if not isinstance(made, Problem):
         raise UsageError(f"{name} must return an sgm.Problem, but returned {type(made).__name__}.")
+    if not np.isfinite(diameter(made.domain, made.x0)):
+        raise UsageError(
+            f"The domain of {name} is unbounded, so it has no uniform starts. Bound it, or call "
+            "sgm.success_rate from Python with sampler=."
+        )
     recorded = {key: v if _is_plain(v) else texts[key] for key, v in values.items()}
     return made, {"name": name, "parameters": recorded}
 
@@ -124,16 +134,13 @@ def _is_plain(value: Any) -> bool:
 
 def _import(name: str) -> Callable[..., Any]:
     source, _, attribute = name.rpartition(":")
-    is_file = source.endswith(".py")
-    folder, module = (Path(source).parent, Path(source).stem) if is_file else (Path(), source)
-    # Unlike `python -m`, a console script does not look in the working directory.
-    sys.path.insert(0, str(folder.resolve()))
+    if not (source and attribute):
+        raise UsageError(f"Name your problem as module:factory or file.py:factory; got {name!r}.")
+    is_file = source.lower().endswith(".py")
     try:
-        loaded = importlib.import_module(module)
+        loaded = _load_file(Path(source)) if is_file else _load_module(source)
     except (Exception, SystemExit) as error:
-        absent = isinstance(error, ModuleNotFoundError) and error.name == module.split(".")[0]
-        hint = f". Run this in the directory that holds {module}.py." if absent else ""
-        raise UsageError(f"Cannot import {source}: {explain(error)}{hint}") from None
+        raise UsageError(f"Cannot import {source}: {explain(error)}") from None
     factory = getattr(loaded, attribute, None)
     if isinstance(factory, Problem):
         return lambda: factory
@@ -143,3 +150,28 @@ def _import(name: str) -> Callable[..., Any]:
             "the colon, name one that returns an sgm.Problem."
         )
     return factory
+
+
+def _load_module(name: str) -> ModuleType:
+    # Unlike `python -m`, a console script does not look in the working directory.
+    sys.path.insert(0, os.getcwd())
+    top = name.split(".")[0]
+    if importlib.util.find_spec(top) is None:
+        raise UsageError(
+            f"there is no such module. Run this in the directory that holds {top}, or give a "
+            "path, as in models/mine.py:factory."
+        )
+    return importlib.import_module(name)
+
+
+def _load_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise UsageError(f"there is no such file. The working directory is {Path.cwd()}.")
+    path = path.resolve()
+    sys.path.insert(0, str(path.parent))  # For the files beside it, as `python file.py` does.
+    # Under a name of our own, since the file's may be taken, as in random.py.
+    loader = SourceFileLoader("_sgm_jax_problem", str(path))
+    module = sys.modules[loader.name] = ModuleType(loader.name)
+    module.__file__ = loader.path
+    loader.exec_module(module)
+    return module

@@ -19,20 +19,21 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self.name, self._path = path, Path(os.path.realpath(path))
         try:
-            self._seen = self._read()
+            self._found = self._read()
             tempfile.TemporaryFile(dir=self._path.parent).close()
         except OSError as error:
             raise UsageError(
                 f"Cannot use {path}: {error.strerror}. Give --checkpoint a file that you can "
                 "write, in a directory that exists."
             ) from None
+        self._expected = {self._found}
 
     def load(self, run: dict[str, Any]) -> Estimate | None:
         """The progress so far of ``run``, which is a document without its counts."""
-        if self._seen is None:
+        if not self._found:
             return None
         try:
-            saved = json.loads(self._seen)  # From bytes, it detects UTF-16 and byte-order marks.
+            saved = json.loads(self._found)  # From bytes, it detects UTF-16 and byte-order marks.
         except (ValueError, RecursionError) as error:
             raise self._refusal(f"is damaged, or is not JSON ({error}).") from None
         if not (isinstance(saved, dict) and {"format_version", "ranges"} <= saved.keys()):
@@ -57,21 +58,23 @@ class Checkpoint:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            if self._read() not in (self._seen, None):
+            present = self._read()
+            if present and present not in self._expected:
                 raise UsageError(
                     f"Something else has written {self.name} meanwhile. Give each run its own "
                     "--checkpoint."
                 )
+            self._expected = {present, content}  # Ctrl-C may come on either side of the next line.
             os.replace(draft, self._path)
         except OSError as error:
             raise OSError(f"Cannot save {self.name}: {error.strerror}.") from None
         finally:
             draft.unlink(missing_ok=True)
-        self._seen = content
 
-    def _read(self) -> bytes | None:
+    def _read(self) -> bytes:
+        """An empty file, as mktemp makes, is as good as none."""
         if not self._path.exists():
-            return None
+            return b""
         if not self._path.is_file():
             raise self._refusal("is not a regular file.")
         with open(self._path, "rb") as file:

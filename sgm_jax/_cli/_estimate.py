@@ -17,8 +17,8 @@ def estimate(
         str,
         typer.Argument(
             metavar="PROBLEM",
-            help=f"One of {', '.join(_build.PROBLEMS)}. Or module:factory, a function of yours "
-            "that returns an sgm.Problem, importable from the working directory.",
+            help=f"One of {', '.join(_build.PROBLEMS)}. Or module:factory or file.py:factory, a "
+            "function of yours that returns an sgm.Problem.",
         ),
     ],
     param: Annotated[
@@ -32,8 +32,15 @@ def estimate(
         ),
     ] = None,
     method: Annotated[
-        str, Option("--method", "-m", metavar="NAME", help=f"One of {', '.join(_build.METHODS)}.")
-    ] = "auto",
+        str | None,
+        Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help=f"One of {', '.join(_build.METHODS)}. By default auto, or lipschitz_free for a "
+            "stochastic problem.",
+        ),
+    ] = None,
     beta: Annotated[
         str | None,
         Option(
@@ -112,9 +119,12 @@ def estimate(
         with _output.stdout_reserved():
             _cluster.join(coordinator, processes, process_id, host_timeout)
             with _hosts.together():
+                made, record = _build.problem(problem, param or [])
+                method = method or ("auto" if made.oracle is None else "lipschitz_free")
                 request = Request(
                     *_build.method(method, beta=_build.beta(beta), **flags),
-                    *_build.problem(problem, param or []),
+                    problem=made,
+                    problem_record=record,
                     seed=seed,
                     first_trial=first_trial,
                     trials=trials,

@@ -104,9 +104,9 @@ def _add_section(table: Table, label: list[str], rows: Iterable[tuple[object, ..
 
 
 def _label(row: Row) -> list[str]:
-    beta = "beta searched" if isinstance(row["beta"], tuple) else f"beta = {row['beta']:g}"
+    beta = "beta search" if isinstance(row["beta"], tuple) else f"beta = {row['beta']:g}"
     a = [] if row["a"] is None else [f"a = {row['a']:g}"]
-    return [f"{row['method']} {row['rule']}", *(f"  {line}" for line in (beta, *a))]
+    return [f"{row['method']}, {beta}", row["rule"], *a]
 
 
 def _starts(rows: list[Row], run: str) -> str:
