@@ -5,7 +5,7 @@ import numbers
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -165,7 +165,7 @@ def key(value: Any) -> Array:
         if value.dtype == np.uint32 and value.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(value))
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
-            return jnp.asarray(value)
+            return cast(Array, value)
     raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0); got {value!r}.")
 
 

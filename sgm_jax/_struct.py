@@ -8,7 +8,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
-_STATIC = "_static_names"
+_LAYOUT = "_layout"
 
 
 def _is_static(value: object) -> bool:
@@ -51,21 +51,19 @@ class Struct:
 
     def _replace(self, **leaves: object) -> Self:
         """A copy with other values for some attributes that are not static. Unchecked."""
-        new = copy.copy(self)
-        vars(new).update(leaves, **{_STATIC: self._statics()})
+        layout, new = self._flatten()[1], copy.copy(self)
+        vars(new).update(leaves, **{_LAYOUT: layout})
         return new
 
-    def _statics(self) -> tuple[str, ...]:
-        """Fixed once and for all, since JAX may later put an integer in the place of a leaf."""
-        fields = vars(self)
-        if _STATIC not in fields:
-            fields[_STATIC] = tuple(k for k, v in list(fields.items()) if _is_static(v))
-        return fields[_STATIC]
-
     def _flatten(self) -> tuple[list[Any], Any]:
-        fields, static = vars(self), self._statics()
-        names = tuple(sorted(k for k in fields if k != _STATIC and k not in static))
-        return [fields[k] for k in names], (names, tuple((k, fields[k]) for k in static))
+        fields = vars(self)
+        # The layout is kept: it is slow to work out, and JAX may put an integer in a leaf's place.
+        names, static = fields.get(_LAYOUT, ((), ()))
+        if len(fields) != len(names) + len(static) + 1 or _LAYOUT not in fields:
+            own = sorted(fields.keys() - {_LAYOUT})
+            names = tuple(k for k in own if not _is_static(fields[k]))
+            fields[_LAYOUT] = names, tuple((k, fields[k]) for k in own if k not in names)
+        return [fields[k] for k in names], fields[_LAYOUT]
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
         children, aux = self._flatten()
@@ -76,5 +74,5 @@ class Struct:
         names, static = aux
         new = object.__new__(cls)
         vars(new).update(zip(names, children, strict=True))
-        vars(new).update(static, **{_STATIC: tuple(k for k, _ in static)})
+        vars(new).update(static, **{_LAYOUT: aux})
         return new

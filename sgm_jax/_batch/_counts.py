@@ -5,6 +5,7 @@ always runs in the same lane of the same program, however the range is shared ou
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from sgm_jax._tree import PyTree
 from sgm_jax._trial import State, Trial
 
 _CALL_WORK = 2**29  # Some tens of milliseconds on a core: often enough to report and interrupt.
+_THREADED_WORK = 2**24  # Less takes no longer than starting the threads.
 _MOST_TRIALS = 2**30  # In one call over all devices, whose counts are int32.
 
 
@@ -44,6 +46,7 @@ class _Program(NamedTuple):
     plan: Plan
     start: Callable[..., State]
     judge: Callable[..., Array]
+    key_impl: Any  # The key itself goes in as plain words, which JAX passes far faster.
     mesh: Mesh | None
 
 
@@ -58,9 +61,8 @@ def _count_span(program: _Program, trial: Trial, data: PyTree, key: Array, span:
     tile = program.plan.tile
 
     # Starts and noise part here, once, and not in every trial.
-    streams = jax.vmap(jax.random.fold_in, (None, 0))(
-        key, 2 * high + jnp.arange(2, dtype=high.dtype)
-    )
+    key = jax.random.wrap_key_data(key, impl=program.key_impl)
+    streams = jax.vmap(partial(jax.random.fold_in, key))(2 * high + jnp.arange(2, dtype=high.dtype))
 
     def start(trial: Trial, offset: Array) -> State:
         keys = [jax.random.fold_in(stream, low + offset) for stream in streams]
@@ -117,18 +119,17 @@ def _rounds(span: range, plan: Plan, workers: int, calls: int = 1) -> Iterator[r
 
 def _on_one_device(program: _Program, inputs: PyTree, span: range) -> Iterator[Part]:
     plan = program.plan
-    inputs = jax.device_put(inputs)
     count = _xla.jit(_count_span, plan.tuned)
+
+    def run(call: Callable[..., Array], part: range) -> Part:
+        return Part(len(part), np.asarray(call(*inputs, _encode(part, plan.tile)), np.int64))
+
+    if not plan.tuned or (span.stop - span.start) * plan.work < _THREADED_WORK:
+        return (run(partial(count, program), part) for part in _rounds(span, plan, 1, calls=64))
     compiled = count.lower(program, *inputs, np.zeros(4, np.uint32)).compile()
-
-    def run(part: range) -> Part:
-        return Part(len(part), np.asarray(compiled(*inputs, _encode(part, plan.tile)), np.int64))
-
-    if not plan.tuned:
-        return map(run, _rounds(span, plan, 1, calls=64))
     workers = _cores.count()
     parts = (p for r in _rounds(span, plan, workers) for p in _share(r, plan.tile, workers) if p)
-    return _cores.imap(run, parts)
+    return _cores.imap(partial(run, compiled), parts)
 
 
 def _on_mesh(program: _Program, inputs: PyTree, span: range) -> Iterator[Part]:
@@ -164,8 +165,8 @@ def count(
     across_hosts = mesh is None and jax.process_count() > 1
     if mesh is None and len(devices) > 1:
         mesh = Mesh(np.array(devices), ("trials",))
-    program = _Program(plan, experiment.start, experiment.judge, mesh)
-    inputs = (experiment.trial, experiment.data, key)
+    program = _Program(plan, experiment.start, experiment.judge, jax.random.key_impl(key), mesh)
+    inputs = (experiment.trial, experiment.data, np.asarray(jax.random.key_data(key)))
 
     def local(span: range) -> Iterator[Part]:
         return (_on_one_device if mesh is None else _on_mesh)(program, inputs, span)

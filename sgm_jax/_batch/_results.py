@@ -30,7 +30,7 @@ class _Layout(NamedTuple):
 def _solve_chunk(
     layout: _Layout, trial: Trial, key: Array | None, rows: PyTree, first: Array, end: Array
 ) -> Result:
-    """Solve the trials from ``first`` on, given their ``rows``. From ``end`` on they are padding."""
+    """Solve the trials from ``first`` on, given their ``rows``. From ``end`` on is padding."""
     plan, tile, tiles, every = layout
 
     def start(trial: Trial, seed: tuple[PyTree, Array]) -> State:
