@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from scipy import special
 
 from sgm_jax import methods, plot, problems
-from sgm_jax._experiments import _theory
+from sgm_jax._experiments import _tables, _theory
 from sgm_jax._problem import Problem
 from sgm_jax._solve import solve, solve_batch
 from sgm_jax.plot import _canvas
@@ -39,16 +39,16 @@ def draw_all(out: Path, seed: int) -> list[Path]:
 
 
 def survival_maps(key: Array) -> Figure:
-    figure = _figure("Which starts survive 100 steps of PSG with the normalized rule", 10, 6.4)
-    panels = figure.subplots(3, 2, sharex=True, height_ratios=(3, 2.3, 1.7)).ravel()
-    for ax, k2 in zip(panels, (5, 7, 10, 15, 20, 100), strict=True):
+    figure = _figure("Which starts survive 100 steps of PSG with the normalized rule", 11, 5.8)
+    panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
+    for ax, k2 in zip(panels, (4, 5, 7, 10, 15, 20), strict=True):
         problem = problems.ellipse(k1=2, k2=k2, r=100)
-        starts = _starts(problem, key, 2000)
+        starts = _starts(problem, key, 1000)
         result = solve_batch(problem, methods.normalized(beta=1.0), x0=starts, steps=100)
         plot.survival_map(problem, starts, result, ax=ax)
         _shade_first_step(ax, k2)
         ax.set_title(f"$k_2 / k_1$ = {k2 / 2:g}: {np.mean(result.alive):.1%} survive")
-        ax.set_xlabel("$x_1$" if ax in panels[-2:] else "")
+        ax.label_outer()
     region = Patch(facecolor="0.8", edgecolor="black")
     marks = [Line2D([], [], ls="none", marker=m.get_marker(), c=m.get_color()) for m in ax.lines]
     names = ["survives", "fails", "fails at the first step, by the theorem"]
@@ -64,7 +64,7 @@ def _shade_first_step(ax: Axes, k2: float) -> None:
         * (100 / np.r_[2, k2]) ** 0.5
     )
     overshoot = _theory.ellipse_overshoot(x, 2, k2, 100)
-    ax.contourf(x[..., 0], x[..., 1], overshoot, [0, np.inf], colors="0.8", zorder=1)
+    ax.contourf(x[..., 0], x[..., 1], overshoot, [0, np.inf], colors="0.8", zorder=0.5)
     ax.contour(x[..., 0], x[..., 1], overshoot, [0], colors="black", linewidths=1, zorder=3)
 
 
@@ -86,17 +86,19 @@ def ellipse_paths(key: Array) -> Figure:
 
 
 def renegar_paths(key: Array) -> Figure:
-    figure = _figure("100 steps of lipschitz_free(a=1) on Renegar's function", 10, 5.4)
+    figure = _figure("10,000 steps of lipschitz_free(a=1) on Renegar's function", 10, 6.2)
     problem = problems.renegar()
     for ax, start in zip(figure.subplots(1, 4, sharey=True), _starts(problem, key, 4), strict=True):
-        made = []
+        endings = []
         for beta in (1.0, 0.5):
             method = methods.lipschitz_free(beta=beta)
-            result = solve(problem._replace(x0=start), method, steps=100, history=True)
+            result = solve(problem._replace(x0=start), method, steps=10_000, history=True)
             plot.trajectories(problem, result, ax=ax, **_STYLES[beta])
-            ending = "" if result.alive else f", fails at step {result.steps}"
-            made.append(f"{'PSG' if beta == 1 else 'SGM'} {result.value:.1e}{ending}")
-        ax.set_title("\n".join(made), fontsize="medium")
+            ending = (
+                f"best {result.value:.1e}" if result.alive else f"fails at step {result.steps:,}"
+            )
+            endings.append(f"{'PSG' if beta == 1 else 'SGM'}: {ending}")
+        ax.set_title("\n".join(endings), fontsize="medium")
         ax.label_outer()
     _shared_legend(figure, _entries(ax) | _marks())
     return figure
@@ -160,13 +162,8 @@ FIGURES = {
 }
 
 
-@jax.jit
-def _sample(problem: Problem, keys: Array) -> Array:
-    return jax.vmap(lambda key: problem.domain.sample(key, problem.x0))(keys)
-
-
 def _starts(problem: Problem, key: Array, count: int) -> np.ndarray:
-    return np.asarray(_sample(problem, jax.random.split(key, count)))
+    return np.asarray(_tables.sample(problem, jax.random.split(key, count)))
 
 
 def _figure(title: str, width: float, height: float) -> Figure:

@@ -90,7 +90,7 @@ def _table1(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
 def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
     """The single cases are simply the first five starts."""
     problem, tol, presets = problems.renegar(), 5e-3, _published.RENEGAR_STEPS
-    starts = np.array(_sample(problem, jax.random.split(key, max(trials, len(presets)))))
+    starts = np.array(sample(problem, jax.random.split(key, max(trials, len(presets)))))
     for choice in _RENEGAR:
         paper_steps, paper_best = _published.RENEGAR[choice.rule, choice.name]
         for steps, made, best, alive in _at_horizons(problem, choice.build(), starts, presets):
@@ -121,7 +121,7 @@ def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
 
 
 @jax.jit
-def _sample(problem: Problem, keys: jax.Array) -> jax.Array:
+def sample(problem: Problem, keys: jax.Array) -> jax.Array:
     return jax.vmap(lambda key: problem.domain.sample(key, problem.x0))(keys)
 
 

@@ -72,7 +72,7 @@ def convergence(
             opacity = 0.1 if index else 0.25
             ax.fill_between(steps, low, high, color=style["color"], alpha=opacity, linewidth=0)
         if index == 0 and not result.alive.any():
-            ax.plot(steps[-1], median[-1], "X", color=style["color"], markersize=8)
+            ax.plot(steps[-1], median[-1], "X", color=style["color"], markersize=8, zorder=3)
     ax.set(xlabel="step", ylabel="$f - f^*$")
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
