@@ -32,7 +32,7 @@ class Problem(Struct):
         domain: A set from `sgm_jax.sets`.
         x0: The start, any pytree of arrays. It fixes the shape and dtype of every iterate.
         args: A pytree of data. Changing its numbers never recompiles, whereas a new function does.
-        f_star: The optimal value, if known. Only `success_rate` and plots read it.
+        f_star: The optimal value, if known. It judges success, and no method reads it.
         radius: The paper's R: every feasible point is within R of a minimizer. By default the
             diameter of ``domain``, which must then be bounded.
         subgradient: A function with the arguments of ``fun`` that replaces autodiff.

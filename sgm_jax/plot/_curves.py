@@ -27,9 +27,9 @@ def convergence(
 ) -> Axes:
     """Draw the error of the best point against steps, and its certified gap as a dashed line.
 
-    For a batch, each is the median over trials inside a band of quantiles. A trial that stopped
-    or failed stays in the batch with its last value. A cross ends the curve if all trials failed.
-    Errors too small for the dtype are drawn at its resolution.
+    For a batch, each is the median over trials, and the first has a band of quantiles. A trial
+    that stopped or failed stays in the batch with its last value. A cross ends the curve if all
+    trials failed. Errors too small for the dtype are drawn at its resolution.
 
     Args:
         result: From `solve` or `solve_batch`, with ``history=``. Under a stochastic oracle the
@@ -59,20 +59,17 @@ def convergence(
     style = _canvas.series(ax, style)
     rows = np.searchsorted(history.step[0], result.steps.max()) + 1
     steps = history.step[0, :rows]
-    for index, (name, curve) in enumerate(curves.items()):
-        low, median, high = _quantiles(_resolved(curve, values)[:, :rows], (band[0], 0.5, band[1]))
-        line = {"linestyle": "--"} if name == "certified gap" else {}
-        if index == 0:
-            line |= {"label": name} | style
-        else:
-            label = f"{style['label']}: gap" if style.get("label") else name
-            line |= {"label": label, "color": style["color"], "linewidth": 1}
-        ax.plot(steps, median, **line)
-        if len(curve) > 1:
-            opacity = 0.1 if index else 0.25
-            ax.fill_between(steps, low, high, color=style["color"], alpha=opacity, linewidth=0)
-        if index == 0 and not result.alive.any():
-            ax.plot(steps[-1], median[-1], "X", color=style["color"], markersize=8, zorder=3)
+    color, label = style["color"], style.get("label")
+    (name, first), *others = ((k, _resolved(v, values)[:, :rows]) for k, v in curves.items())
+    low, median, high = _quantiles(first, (band[0], 0.5, band[1]))
+    ax.plot(steps, median, **{"label": name, "linestyle": "-" if name == "error" else "--"} | style)
+    if len(first) > 1:
+        ax.fill_between(steps, low, high, color=color, alpha=0.2, linewidth=0)
+    if not result.alive.any():
+        ax.plot(steps[-1], median[-1], "X", color=color, markersize=8, zorder=3)
+    for name, curve in others:
+        line = {"label": f"{label}: gap" if label else name, "color": color, "linewidth": 1}
+        ax.plot(steps, _quantiles(curve, 0.5), "--", **line)
     ax.set(xlabel="step", ylabel="$f - f^*$")
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
@@ -111,7 +108,7 @@ def _resolved(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(errors > 0, errors, np.min(errors, where=errors > 0, initial=eps))
 
 
-def _quantiles(curves: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+def _quantiles(curves: np.ndarray, levels: float | tuple[float, ...]) -> np.ndarray:
     # Order statistics, since interpolating next to an infinite error gives NaN.
     return np.quantile(curves, levels, axis=0, method="inverted_cdf")
 
