@@ -3,7 +3,8 @@
     python benchmarks/optax_step.py [--quick]
 
 A step is one jitted call: `update`, `apply_updates` and any projection. The two contenders take
-turns, so that both meet the same load, and the ratio is taken within each round.
+turns, so that both meet the same load, and the ratio is taken within each round. On a busy
+machine, trust the ratio of CPU times over that of wall-clock times.
 """
 
 import argparse
@@ -25,6 +26,16 @@ SETS: dict[str, tuple[sgm.sets.ConvexSet, Callable[[Array], Array], float]] = {
     "box": (sgm.sets.Box(0, 1), lambda x: optax.projections.projection_box(x, 0, 1), 1.5),
     "simplex": (sgm.sets.Simplex(), optax.projections.projection_simplex, 1.0),
 }
+COLUMNS = {
+    "glide_ms": "sgd + glide, ms",
+    "project_ms": "sgd + projection, ms",
+    "ratio": "ratio",
+    "cpu_ratio": "ratio of CPU times",
+}
+
+
+def clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
 
 
 def stepper(
@@ -33,8 +44,8 @@ def stepper(
     start: Array,
     grads: list[Array],
     donate: bool,
-) -> Callable[[], float]:
-    """A function that takes a step for each of ``grads``, and returns the seconds for one."""
+) -> Callable[[], np.ndarray]:
+    """A function that steps through ``grads``, and returns the wall and CPU seconds of a step."""
 
     def step(params: Array, state: Any, grad: Array) -> tuple[Array, Any]:
         updates, state = opt.update(grad, state, params)
@@ -42,12 +53,12 @@ def stepper(
 
     compiled = jax.jit(step, donate_argnums=(0, 1) if donate else ())
 
-    def run() -> float:
+    def run() -> np.ndarray:
         carry = jax.block_until_ready((start.copy(), opt.init(start)))
-        began = time.perf_counter()
+        began = clocks()
         for grad in grads:
             carry = jax.block_until_ready(compiled(*carry, grad))
-        return (time.perf_counter() - began) / len(grads)
+        return (clocks() - began) / len(grads)
 
     run()
     return run
@@ -65,10 +76,11 @@ def measure(name: str, dtype: str, size: int, rounds: int, donate: bool) -> dict
         stepper(optax.chain(sgd, sgm.glide(domain)), lambda x: x, start, grads, donate),
         stepper(sgd, projection, start, grads, donate),
     )
-    glide, project = np.array([[run() for run in contenders] for _ in range(rounds)]).T
-    quartiles = {"glide_ms": 1e3 * glide, "project_ms": 1e3 * project, "ratio": glide / project}
+    wall, cpu = np.array([[run() for run in contenders] for _ in range(rounds)]).T
+    samples = (1e3 * wall[0], 1e3 * wall[1], wall[0] / wall[1], cpu[0] / cpu[1])
     return {"set": name, "dtype": dtype, "donate": donate, "size": size, "target": target} | {
-        key: np.percentile(values, [25, 50, 75]).tolist() for key, values in quartiles.items()
+        key: np.percentile(values, [25, 50, 75]).tolist()
+        for key, values in zip(COLUMNS, samples, strict=True)
     }
 
 
@@ -82,7 +94,7 @@ def main() -> None:
     size = 10_000 if options.quick else 1_000_000
     device = jax.devices()[0].device_kind
     print(f"{size:,} parameters on {device}, JAX {jax.__version__}: median (quartiles)")
-    print(f"{'':27}{'sgd + glide, ms':26}{'sgd + projection, ms':26}{'ratio':26}target")
+    print(" " * 27 + "".join(title.ljust(26) for title in COLUMNS.values()) + "target")
     rows = []
     for name in options.sets:
         rounds = 3 if options.quick else 41 if name == "box" else 5
@@ -91,7 +103,7 @@ def main() -> None:
                 row = measure(name, dtype, size, rounds, donate)
                 rows.append(row)
                 label = f"{name} {dtype}{', donated' * donate}"
-                cells = (row[key] for key in ("glide_ms", "project_ms", "ratio"))
+                cells = (row[key] for key in COLUMNS)
                 text = "".join(f"{b:.3g} ({a:.3g}-{c:.3g})".ljust(26) for a, b, c in cells)
                 print(f"{label:27}{text}{row['target']}", flush=True)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -23,17 +23,31 @@ def stepper(opt, **extra):
     return step
 
 
-def train(opt, params, loss, steps, **extra):
-    """The parameters after each step, and the last state."""
-    step = stepper(opt, **extra)
+def feed(opt, params, grads, **extra):
+    """The parameters after each row of ``grads``, and the last state."""
 
-    def body(carry, _):
-        carry = step(*carry, jax.grad(loss)(carry[0]))
+    def body(carry, grad):
+        carry = stepper(opt, **extra)(*carry, grad)
         return carry, carry[0]
 
-    (_, state), path = jax.lax.scan(body, (params, opt.init(params)), length=steps)
+    (_, state), path = jax.lax.scan(body, (params, opt.init(params)), grads)
     return path, state
 
 
+def train(opt, params, loss, steps, **extra):
+    """The parameters after each step down ``loss``, and the last state."""
+
+    def body(carry, _):
+        carry = stepper(opt, **extra)(*carry, jax.grad(loss)(carry[0]))
+        # As bits: on CPU, XLA would convert a whole bfloat16 path at every step.
+        return carry, carry[0].view(f"uint{8 * params.dtype.itemsize}")
+
+    (_, state), path = jax.lax.scan(body, (params, opt.init(params)), length=steps)
+    return np.asarray(path).view(params.dtype), state
+
+
 def assert_close(actual, desired, atol=1e-14):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0, atol=atol), actual, desired)
+    def check(a, b):
+        np.testing.assert_allclose(a, b, rtol=0, atol=atol, equal_nan=False)
+
+    jax.tree.map(check, actual, desired)

@@ -71,7 +71,7 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         x = _inputs.updated_params(params, updates)
         visible, dtype = _inputs.restrict(domain, x), _tree.scalar_dtype(x)
         finite = _all_finite(_tree.cast_like(updates, x))
-        glided = functools.partial(_glided, visible, x, updates, finite, state.count == 0)
+        glided = functools.partial(_glided, visible, x, updates, finite)
         if isinstance(beta, Search):
             objective = _inputs.objective(value_fn, extra_args)
             options = jax.vmap(glided)(beta_at(beta.candidates, state.count, dtype))
@@ -91,7 +91,7 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
 
 @jax.jit  # Or a loop without jit would compile the projection's own loops at every step.
 def _glided(
-    domain: ConvexSet, x: PyTree, updates: PyTree, finite: Array, first: Array, beta: Array
+    domain: ConvexSet, x: PyTree, updates: PyTree, finite: Array, beta: Array
 ) -> tuple[PyTree, Array]:
     """The new updates, and whether ``beta`` is in range."""
     valid = (beta > 0) & (beta <= 1)
@@ -106,9 +106,8 @@ def _glided(
         update = land(factor, x, target, moves, beta)
         if type(factor) is not Box:
             return update
-        # After one step x is interior. The compiler lifts this choice out of its loop.
-        routine = moves & ~first & (beta < 1)
-        return _tree.where(routine, glide_in_box(factor, x, u, beta), update)
+        # Where beta is a constant, the compiler drops the side not taken.
+        return _tree.where(beta < 1, glide_in_box(factor, x, u, moves, beta), update)
 
     return promote(_inputs.map_factors(one, domain, x, updates), updates), valid
 

@@ -82,6 +82,7 @@ def check_start(domain: ConvexSet, params: PyTree) -> None:
         return
     domain = restrict(domain, params)
     jax.eval_shape(domain.contains, as_arrays(params))
+    domain._check(as_arrays(params))
     paths = jax.tree_util.tree_map_with_path(lambda path, _: jax.tree_util.keystr(path), params)
 
     def check(factor: ConvexSet | None, part: PyTree, paths: PyTree) -> None:

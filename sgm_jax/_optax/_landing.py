@@ -19,8 +19,7 @@ def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array
     starts where the gradient is not finite would never move.
     """
     glides = (beta > 0) & (beta < 1)
-    stranded = lax.cond(moves | ~glides, lambda: False, lambda: ~domain.is_interior(x))
-    share = jnp.where(stranded, max(_tree.eps(x) ** 0.5, 1e-6), 0)
+    share = jnp.where(_stranded(domain, x, moves, beta), max(_tree.eps(x) ** 0.5, 1e-6), 0)
     resting = _tree.add_scaled(x, share, _tree.sub(domain.interior_point(x), x))
     target = _tree.where(moves, target, resting)
     update = jax.tree.map(_up_to, x, target)
@@ -39,17 +38,36 @@ def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array
     return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
 
 
-def glide_in_box(box: Box, x: PyTree, u: PyTree, beta: Array) -> PyTree:
-    """What `land` makes of a gliding step from an interior ``x``, in a third of the arithmetic.
+def glide_in_box(box: Box, x: PyTree, u: PyTree, moves: Array, beta: Array) -> PyTree:
+    """What `land` makes of a gliding step with ``beta < 1``, in a third of the arithmetic.
 
     It aims at the box that `nudge` clips to, a float or two smaller. A factor below 1 takes back
     more than the subtraction can round up, so the step ends between two interior points.
     """
+    acts = moves | _stranded(box, x, moves, beta)
 
-    def part_way(x: Array, z: Array) -> Array:
-        return jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype)) * (z - x)
+    def corner(end: float) -> PyTree:
+        return box.nudge(jax.tree.map(lambda leaf: jnp.full_like(leaf, end), x))
 
-    return jax.tree.map(part_way, x, box.nudge(jax.tree.map(jnp.add, x, u)))
+    def part_way(x: Array, u: Array, lower: Array, upper: Array) -> Array:
+        factor = jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype))
+        down, up = lower - x, upper - x
+        step = jnp.where(moves, factor * _clip(u, down, up), 0)
+        return jnp.where(acts, _clip(step, down, up), 0)  # Only an entry not yet inside is cut.
+
+    return jax.tree.map(part_way, x, u, corner(-jnp.inf), corner(jnp.inf))
+
+
+def _stranded(domain: ConvexSet, x: PyTree, moves: Array, beta: Array) -> Array:
+    """Whether gliding is stuck on the boundary. A step that moves does not pay for the test."""
+    glides = (beta > 0) & (beta < 1)
+    return lax.cond(moves | ~glides, lambda: False, lambda: ~domain.is_interior(x))
+
+
+def _clip(value: Array, lower: Array, upper: Array) -> Array:
+    """Two instructions on CPU, where ``jnp.clip`` spends more on NaN."""
+    value = jnp.where(value > lower, value, lower)
+    return jnp.where(value < upper, value, upper)
 
 
 def promote(new: PyTree, old: PyTree) -> PyTree:

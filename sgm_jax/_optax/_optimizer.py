@@ -29,7 +29,7 @@ class OptimizerState(NamedTuple):
     count: Array  # Finite gradients so far: the paper's s - 1, and the argument of a schedule.
     nonfinite_count: Array  # Gradients skipped because they were not finite.
     invalid_count: Array  # Steps skipped because a scheduled or traced number was out of range.
-    memory: Array | None  # G_s, under `lipschitz_free`.
+    grad_bound: Array  # G_s under `lipschitz_free`, and 0 under the rules that remember nothing.
     average: _average.AverageState | None
 
 
@@ -81,7 +81,8 @@ def optimizer(
         if jax.tree.leaves(x):
             _radius(radius, rule, _inputs.restrict(domain, x), x)
         counts = [jnp.zeros((), jnp.int32) for _ in range(3)]
-        return OptimizerState._make([*counts, rule._init(x), _average.init(x) if average else None])
+        bound = jnp.zeros((), _tree.scalar_dtype(x))
+        return OptimizerState._make([*counts, bound, _average.init(x) if average else None])
 
     def update(
         updates: PyTree,
@@ -111,7 +112,7 @@ def _step(
     norm = _tree.norm(grad)
     finite = norm < jnp.inf
     seen = Evaluation(jnp.full_like(norm, jnp.nan), grad, norm, finite)
-    move = rule._step(state.memory, x, seen, state.count, setting)
+    move = rule._step(state.grad_bound, x, seen, state.count, setting)
     valid = move.valid if setting.horizon is None else move.valid & (setting.horizon >= 1)
     moves = finite & valid
 
@@ -120,7 +121,9 @@ def _step(
             return _tree.sub(_tree.where(moves, target, x), x)
         return land(factor, x, target, moves, move.beta)
 
-    average = state.average
+    bound, average = state.grad_bound, state.average
+    if move.memory is not None:
+        bound = jnp.where(moves, move.memory, bound)
     if average is not None:
         # A fixed scale for powers of s, so that a resumed run may plan other `steps`.
         weight = rule._weight(move, state.count, setting._replace(horizon=1024))
@@ -129,7 +132,7 @@ def _step(
         tally(state.count, finite),
         tally(state.nonfinite_count, ~finite),
         tally(state.invalid_count, finite & ~valid),
-        _tree.where(moves, move.memory, state.memory),
+        bound,
         average,
     )
 
