@@ -1,4 +1,7 @@
-"""One process of a job that uses the library: ``host_script.py SCENARIO ADDRESS ID``."""
+"""One process of a job that uses the library: ``host_script.py ADDRESS ID``.
+
+It prints a line of JSON for each thing that it tries. In the last, process 1 dies.
+"""
 
 import json
 import os
@@ -9,23 +12,9 @@ import jax
 
 import sgm_jax as sgm
 
-scenario, address, process = sys.argv[1], sys.argv[2], int(sys.argv[3])
-jax.config.update("jax_enable_x64", True)
-jax.distributed.initialize(
-    coordinator_address=address,
-    coordinator_bind_address=address,
-    num_processes=2,
-    process_id=process,
-    local_device_ids=[0],
-    cluster_detection_method="deactivate",
-    initialization_timeout=300,
-    heartbeat_timeout_seconds=30,
-    shutdown_timeout_seconds=60,
-)
 
-
-def attempt(name, beta=1.0, **options):
-    options = {"key": jax.random.key(0), "trials": 5001, "steps": 4, "tol": 0.3} | options
+def attempt(name, beta=0.1, **options):
+    options = {"key": jax.random.key(0), "trials": 5001, "steps": 100, "tol": 3.7e-3} | options
     try:
         estimate = sgm.success_rate(sgm.problems.renegar(), sgm.methods.normalized(beta), **options)
         outcome = estimate.to_dict()
@@ -34,23 +23,37 @@ def attempt(name, beta=1.0, **options):
     print(json.dumps({name: outcome}), flush=True)
 
 
-def in_process(which, action):
-    return lambda estimate: action() if process == which else None
+def main(address, process):
+    def only_in(which, action):
+        return lambda estimate: action() if process == which else None
 
-
-if scenario == "alive":
+    jax.config.update("jax_enable_x64", True)
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=2,
+        process_id=process,
+        local_device_ids=[0],
+        cluster_detection_method="deactivate",
+        initialization_timeout=300,
+        heartbeat_timeout_seconds=300,
+        shutdown_timeout_seconds=300,
+    )
     attempt("shared")
     attempt("past 2**32", first_trial=2**32 - 1234)
     attempt("one trial", trials=1)
     attempt("key", key=jax.random.key(process))
-    attempt("beta", beta=1 - process / 2)
+    attempt("method", beta=1 - process / 2)
     attempt("trials", trials=5001 + process * 10**9)
-    attempt("callback", trials=10**12, callback=in_process(1, lambda: 1 / 0))
-    attempt("last callback", callback=in_process(0, lambda: 1 / 0))
-    interrupt = in_process(1, lambda: signal.raise_signal(signal.SIGINT))
-    attempt("ctrl-c", trials=10**12, callback=interrupt)
+    # A round ends at 2**32, which makes the first one short.
+    endless = {"first_trial": 2**32 - 1000, "trials": 10**12}
+    attempt("callback", **endless, callback=only_in(1, lambda: 1 / 0))
+    attempt("last callback", callback=only_in(0, lambda: 1 / 0))
+    attempt("ctrl-c", **endless, callback=only_in(1, lambda: signal.raise_signal(signal.SIGINT)))
     attempt("mesh", mesh=jax.make_mesh((jax.device_count(),), ("any",)))
     attempt("afterwards")
-else:
-    die = in_process(int(scenario), lambda: os.kill(os.getpid(), signal.SIGKILL))
-    attempt("death", trials=10**12, callback=die)
+    attempt("death", **endless, callback=only_in(1, lambda: os.kill(os.getpid(), signal.SIGKILL)))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]))

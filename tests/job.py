@@ -98,9 +98,9 @@ def _ctrl_c_enabled():
 
 
 @contextlib.contextmanager
-def launcher(folder, cache):
+def launcher(folder, tmp_path_factory):
     """A function that starts a `Process`. Whatever still runs at the end is killed."""
-    started = []
+    started, cache = [], tmp_path_factory.getbasetemp() / "compiled"
 
     def start(*arguments, **options):
         started.append(Process(folder, len(started), *arguments, cache=cache, **options))

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Item = TypeVar("Item")
 
@@ -104,7 +104,7 @@ def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:
     padded = np.frombuffer(json.dumps(message).encode().ljust(_MESSAGE_BYTES), np.uint8)
     assert padded.size == _MESSAGE_BYTES
     try:
-        rows = multihost_utils.process_allgather(padded)
+        rows = _all_gather(padded)
     except (RuntimeError, ValueError) as error:
         threading.Thread(target=_cut_exit_short, daemon=True).start()
         raise JobError(
@@ -112,6 +112,20 @@ def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:
             "See its output for the cause, and start all the processes again."
         ) from error
     return [json.loads(row.tobytes()) for row in rows]
+
+
+def _all_gather(row: np.ndarray) -> np.ndarray:
+    """JAX's ``process_allgather``, but for processes that may have unequal numbers of devices."""
+    devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(devices), ("processes",))
+    by_process, shared = (NamedSharding(mesh, PartitionSpec(axis)) for axis in ("processes", None))
+    with jax.set_mesh(mesh):  # In place of any that the caller has set.
+        rows = jax.make_array_from_process_local_data(by_process, row[None])
+        return np.asarray(jax.jit(_identity, out_shardings=shared)(rows).addressable_data(0))
+
+
+def _identity(rows: jax.Array) -> jax.Array:
+    return rows
 
 
 def _cut_exit_short() -> None:

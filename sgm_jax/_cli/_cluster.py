@@ -1,12 +1,15 @@
 """Joins the other processes of a job, at the address given and no other."""
 
+import contextlib
 import os
 import signal
 import socket
+import threading
+from collections.abc import Iterator
 
 import jax
 
-from sgm_jax._cli._output import UsageError
+from sgm_jax._cli._output import FAILED, UsageError, note
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None, wait: int) -> None:
@@ -26,9 +29,11 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None,
         _check_free(host.strip("[]"), int(port))
     # That service would catch SIGTERM, and `kill` would do nothing.
     jax.config.update("jax_enable_preemption_service", False)
-    # The wait is in native code, where Python would never see Ctrl-C.
-    handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
+    absent = (
+        f"The {processes} processes did not all meet at {coordinator} within {wait} s. Start each "
+        "with that --coordinator and its own --process-id, or raise --host-timeout."
+    )
+    with _waiting(wait, absent):
         jax.distributed.initialize(
             coordinator_address=coordinator,
             coordinator_bind_address=coordinator,
@@ -36,12 +41,28 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None,
             process_id=process_id,
             local_device_ids=_local_device_ids(),
             cluster_detection_method="deactivate",
-            initialization_timeout=wait,
+            initialization_timeout=wait + 60,  # Ours comes first: JAX's is a crash.
             heartbeat_timeout_seconds=wait,
             shutdown_timeout_seconds=wait,
         )
         jax.devices()  # This too waits for the others.
+
+
+@contextlib.contextmanager
+def _waiting(seconds: int, complaint: str) -> Iterator[None]:
+    """A wait in native code, which no exception can end. Ctrl-C or a timeout ends the process."""
+
+    def give_up() -> None:
+        note(f"Error: {complaint}")
+        os._exit(FAILED)
+
+    timer = threading.Timer(seconds, give_up)
+    handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    timer.start()
+    try:
+        yield
     finally:
+        timer.cancel()
         signal.signal(signal.SIGINT, handler)
 
 
