@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from sgm_jax import _checks, _tree
-from sgm_jax._batch import _counts
+from sgm_jax._batch import _counts, _xla
 from sgm_jax._estimate import Estimate, Rate
 from sgm_jax._problem import Problem, as_problem, diameter, shaped_as
 from sgm_jax._solve import make_trial
@@ -71,7 +71,7 @@ def success_rate(
         1.0
     """
     problem, key = as_problem(problem), _checks.key(key)
-    if _checks.is_traced((problem, method, key, tol)):
+    if _checks.is_traced((problem, method, key, tol)) or _xla.is_staging():
         raise TypeError("success_rate compiles itself: call it outside jit and vmap.")
     tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     first = _checks.count("first_trial", first_trial, minimum=0)

@@ -124,7 +124,10 @@ def _on_one_device(program: _Program, inputs: PyTree, span: range) -> Iterator[P
     def run(call: Callable[..., Array], part: range) -> Part:
         return Part(len(part), np.asarray(call(*inputs, _encode(part, plan.tile)), np.int64))
 
-    if not plan.tuned or (span.stop - span.start) * plan.work < _THREADED_WORK:
+    small = (span.stop - span.start) * plan.work < _THREADED_WORK
+    if not small:  # Once, and on this thread, whose x64 setting the workers do not share.
+        inputs = jax.device_put(inputs)
+    if small or not plan.tuned:
         return (run(partial(count, program), part) for part in _rounds(span, plan, 1, calls=64))
     compiled = count.lower(program, *inputs, np.zeros(4, np.uint32)).compile()
     workers = _cores.count()

@@ -66,7 +66,7 @@ def solve_single(trial: Trial, key: Array | None, every: int) -> Result:
 
 def solve_many(trial: Trial, key: Array | None, every: int, x0: PyTree, args: PyTree) -> Result:
     """One trial for each row of ``x0`` and ``args``, either of which may be ``None``."""
-    rows = (x0, args)
+    rows = jax.tree.map(_gathered, (x0, args))
     trials = len(jax.tree.leaves(rows)[0])
     staged = _checks.is_traced((trial, key, rows)) or _xla.is_staging()
     own = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), args)
@@ -104,6 +104,16 @@ def solve_many(trial: Trial, key: Array | None, every: int, x0: PyTree, args: Py
     result = jax.tree.map(lambda *vs: xp.concatenate(vs), *parts)
     del parts
     return jax.device_put(result) if plan.tuned else result
+
+
+def _gathered(rows: Array) -> Any:
+    """``rows`` whole. Tiles cut across the shards of a caller's mesh."""
+    sharding = jax.typeof(rows).sharding
+    if not any(sharding.spec):
+        return rows
+    if _checks.is_traced(rows):
+        return jax.sharding.reshard(rows, sharding.update(spec=jax.sharding.PartitionSpec()))
+    return np.asarray(rows)
 
 
 def _lay_out(plan: Plan, trials: int, every: int, staged: bool) -> _Layout:

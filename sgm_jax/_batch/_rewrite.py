@@ -4,6 +4,7 @@ It works on the jaxpr, so it serves any objective and any set. A primitive with 
 as it is.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -69,8 +70,10 @@ class Rewriter:
         if name == "threefry2x32" and self.kernels:
             return _threefry(*_entries.join(inputs))
         apply = _log if self.kernels and _is_scalar_log(eqn) else functools.partial(bind, eqn)
-        if self.entrywise and (entries := _entries.apply(eqn, apply, inputs)) is not None:
-            return entries
+        # A KeyError means that a newer JAX has renamed a parameter. Then only speed is lost.
+        with contextlib.suppress(KeyError):
+            if self.entrywise and (entries := _entries.apply(eqn, apply, inputs)) is not None:
+                return entries
         outputs = apply(*_entries.join(inputs))
         return list(outputs) if eqn.primitive.multiple_results else [outputs]
 

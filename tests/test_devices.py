@@ -1,0 +1,122 @@
+"""Several devices give the counts of one, and every entry point lowers for accelerators."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import devices_script
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sgm_jax as sgm
+from sgm_jax import _memory, _montecarlo, _solve, methods, problems, sets
+from sgm_jax._batch import _counts, _plan, _xla
+
+
+def test_devices_and_meshes_give_the_counts_of_one_device():
+    path = str(Path(sgm.__file__).parents[1])
+    output = subprocess.run(
+        [sys.executable, "-W", "error", devices_script.__file__],
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    report = json.loads(output.stdout)
+    alone = [devices_script.counts(*span) for span in devices_script.SPANS]
+    assert 0 < alone[-1][2] < alone[-1][1] < alone[-1][0]
+    assert report["counts"] == dict.fromkeys(["all", "three", "square"], alone)
+    starts = np.linspace(0.1, 0.9, 16).reshape(8, 2)
+    values = sgm.solve_batch(problems.renegar(), methods.normalized(), x0=starts, steps=5).value
+    np.testing.assert_allclose(report["values"], values, rtol=1e-12)
+
+
+def accelerator(gigabytes=16):
+    memory = {"bytes_limit": int(gigabytes * 2**30)}
+    return types.SimpleNamespace(platform="gpu", memory_stats=lambda: memory)
+
+
+def lowered(fn, *args):
+    """The StableHLO of ``fn`` for CUDA and TPU, which must hold nothing for a CPU or the host."""
+    text = jax.export.export(jax.jit(fn), platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"xla_cpu|lapack|callback|infeed|outfeed|stablehlo\.(send|recv)", text)
+    return text
+
+
+def squares(x):
+    return jnp.sum(abs(x) ** 2)
+
+
+PROBLEMS = {
+    "ellipse": problems.ellipse,
+    "simplex": lambda: sgm.Problem(squares, sets.Simplex(), np.ones(9) / 9),
+    "spectraplex": lambda: sgm.Problem(squares, sets.Spectraplex(), np.eye(2, dtype=complex) / 2),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_solve_and_solve_batch_lower(name, monkeypatch):
+    problem = PROBLEMS[name]()
+    lowered(lambda: sgm.solve(problem, methods.normalized(), history=10).value)
+    monkeypatch.setattr(_memory, "default_device", accelerator)
+    starts = jnp.stack([problem.x0] * 5)
+    assert "while" in lowered(lambda x0: sgm.solve_batch(problem, x0=x0, tol=1e-6).gap, starts)
+
+
+@pytest.mark.parametrize("sharded", [False, True])
+def test_the_program_of_success_rate_lowers_and_shares_only_counts(sharded):
+    trial = _montecarlo._lean(_solve.make_trial(problems.ellipse(), methods.normalized(), 9, None))
+    mesh = jax.sharding.AbstractMesh((8,), ("trials",)) if sharded else None
+    plan = _plan.make_plan(trial, accelerator())
+    program = _counts._Program(plan, _montecarlo._start, _montecarlo._judge, "threefry2x32", mesh)
+    count = _xla.jit(_counts._count_spans if sharded else _counts._count_span, plan.tuned)
+    criteria, key = _montecarlo._Criteria(None, 1e-9), np.zeros(2, np.uint32)
+    spans = jax.ShapeDtypeStruct((4,), np.uint32)
+    if sharded:
+        by_device = jax.NamedSharding(mesh, jax.P("trials"))
+        spans = jax.ShapeDtypeStruct((8, 4), np.uint32, sharding=by_device)
+    text = lowered(lambda spans: count(program, trial, criteria, key, spans), spans)
+    collectives = re.findall(r"stablehlo\.(all_\w+|collective_\w+).*?-> (\S+)", text, re.DOTALL)
+    assert collectives == [("all_reduce", "tensor<2xi32>")] * sharded
+
+
+@pytest.mark.parametrize("wrapper", [sgm.optimizer, sgm.glide])
+def test_the_optax_wrappers_lower(wrapper):
+    opt, params = wrapper(sets.Simplex()), jnp.full(4, 0.25, jnp.float32)
+
+    def step(params):
+        return optax.apply_updates(params, opt.update(params, opt.init(params), params)[0])
+
+    assert "while" in lowered(step, params)
+
+
+def test_an_accelerators_tiles_follow_its_memory_and_get_no_cpu_option():
+    trial = _solve.make_trial(problems.entropy(1000), methods.normalized(), 10, None)
+    small, large = (_plan.make_plan(trial, accelerator(size)) for size in (4, 16))
+    assert large.tile == 4 * small.tile > _plan.make_plan(trial, jax.devices("cpu")[0]).tile
+    assert not (large.tuned or large.rewriter.kernels or large.rewriter.entrywise)
+
+
+def test_the_accelerators_path_gives_the_same_results_here(monkeypatch):
+    def run():
+        problem, method = problems.entropy(3, 1.1), methods.strongly_convex(1 / 1.1, beta=1.0)
+        options = {"key": jax.random.key(0), "trials": 5000, "tol": 1e-3}
+        starts = np.linspace(0.1, 1.05, 3 * 300).reshape(300, 3)
+        result = sgm.solve_batch(problem, method, x0=starts, steps=5)
+        return sgm.success_rate(problem, method, steps=5, **options), result
+
+    estimate, result = run()
+    make_plan, device = _plan.make_plan, accelerator(2**-13)
+    for module in (_counts, _solve._results):
+        monkeypatch.setattr(module, "make_plan", lambda t, _, **kw: make_plan(t, device, **kw))
+    other_estimate, other = run()
+    assert 0 < estimate.success.count < 5000
+    assert other_estimate == estimate
+    np.testing.assert_array_equal(other.status, result.status)
+    np.testing.assert_allclose(other.x, result.x, rtol=1e-12)

@@ -1,0 +1,145 @@
+"""`success_rate`: its law, its trial indices, and its arguments."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sgm_jax as sgm
+from sgm_jax import methods, problems, sets
+from sgm_jax._batch import _cores, _counts, _plan, _rewrite
+
+KEY = jax.random.key(0)
+# With no step, a trial succeeds if its uniform start is below tol.
+LINE = sgm.Problem(jnp.sum, sets.Box(0, 1), [0.5], f_star=0)
+
+
+def below(tol, trials, first=0, **options):
+    options = {"key": KEY, "steps": 0, "first_trial": first} | options
+    return sgm.success_rate(LINE, methods.normalized(), trials=trials, tol=tol, **options)
+
+
+def within_sampling_error(rate, p):
+    return abs(rate.rate - p) <= 4 * np.sqrt(p * (1 - p) / rate.trials)
+
+
+@pytest.mark.parametrize("first", [0, 2**32 - 50_000, 2**61])
+@pytest.mark.parametrize("p", [0.01, 0.5])
+def test_the_rate_is_the_probability_wherever_the_trials_begin(p, first):
+    estimate = below(p, 100_000, first)
+    assert estimate.survival.count == 100_000
+    assert estimate.ranges == ((first, first + 100_000),)
+    assert within_sampling_error(estimate.success, p)
+
+
+@pytest.mark.parametrize("first", [0, 2**32 - 700])
+def test_any_split_of_the_trials_gives_the_same_counts(first):
+    cuts = first + np.array([0, 1, 2, 127, 128, 129, 699, 701, 1500, 1501])
+    parts = [below(0.5, stop - start, start) for start, stop in itertools.pairwise(cuts)]
+    assert sum(parts) == below(0.5, 1501, first)
+
+
+def test_trials_that_are_2_to_the_32_apart_are_unrelated():
+    def outcomes(first, key=KEY):
+        return tuple(below(0.5, 1, first + i, key=key).success.count for i in range(40))
+
+    assert outcomes(0) == outcomes(0, jax.random.PRNGKey(0))
+    firsts = [0, 2**31, 2**32, 2**33]
+    assert len({*map(outcomes, firsts), outcomes(0, jax.random.key(1))}) == 5
+
+
+def test_counts_do_not_wrap(monkeypatch):
+    def count(experiment, key, span, mesh, settings):
+        return [_counts.Part(2**30, np.array([2**30, 2**30 - 1], np.int32))] * 9
+
+    monkeypatch.setattr(_counts, "count", count)
+    estimate = below(0.5, 9 * 2**30)
+    assert (estimate.survival.count, estimate.success.count) == (9 * 2**30, 9 * 2**30 - 9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_rounds_and_shares_cover_each_trial_once_and_fit_32_bits(seed):
+    rng = np.random.default_rng(seed)
+    tile, workers = 2 ** int(rng.integers(20)), int(rng.integers(1, 9))
+    plan = _plan.Plan(tile, int(rng.integers(1, 9)), _rewrite.Rewriter(), tuned=True)
+    reached = first = int(rng.integers(2**40))
+    span = range(first, first + int(rng.integers(2**34)))
+    for part in _counts._rounds(span, plan, workers, calls=64):
+        assert len(part) < 2**31
+        for share in filter(None, _counts._share(part, tile, workers)):
+            high, low, begin, end = map(int, _counts._encode(share, tile))
+            assert low % tile == 0
+            assert low + end <= 2**32
+            assert (high << 32) + low + begin == reached
+            reached += end - begin
+    assert reached == span.stop
+
+
+def test_counts_depend_on_neither_cores_nor_tiles(monkeypatch):
+    whole = below(0.3, 300_001)
+    monkeypatch.setattr(_cores, "count", lambda: 5)
+    assert below(0.3, 300_001) == whole
+    monkeypatch.setattr(_plan, "_SPLIT_TILE", 8)
+    assert below(0.3, 300_001) == whole
+
+
+def test_the_callback_sees_prefixes_that_resume_to_the_whole(monkeypatch):
+    monkeypatch.setattr(_counts, "_CALL_WORK", 2**22)
+    seen = []
+    whole = below(0.3, 10**6, callback=seen.append)
+    assert len(seen) > 2
+    assert seen[-1] == whole
+    done = seen[1].survival.trials
+    assert seen[1] + below(0.3, 10**6 - done, done) == whole
+
+
+def test_a_sampler_sets_the_law_and_its_infeasible_starts_fail():
+    def sampler(key):
+        return 2 * jax.random.uniform(key, (1,)) ** 2
+
+    estimate = below(0.5, 50_000, sampler=sampler)
+    assert within_sampling_error(estimate.survival, 0.5**0.5)
+    assert within_sampling_error(estimate.success, 0.5)
+
+
+def test_without_f_star_the_certificate_judges():
+    # At the start x of x^2 on [-1, 1], the one cut certifies a gap of 2|x| (1 + |x|).
+    problem = sgm.Problem(lambda x: jnp.sum(x**2), sets.Box(-1, 1), [0.5])
+    options = {"key": KEY, "trials": 50_000, "steps": 0, "tol": 1.5}
+    assert within_sampling_error(sgm.success_rate(problem, **options).success, 0.5)
+
+
+def test_settings_of_the_calling_thread_reach_the_workers():
+    with jax.enable_x64(False):
+        problem = problems.renegar()
+        options = {"key": KEY, "trials": 20_000, "steps": 100, "tol": 1e-2}
+        estimate = sgm.success_rate(problem, methods.normalized(0.1), **options)
+    assert estimate.settings["dtype"] == "float32"
+    assert estimate.survival.rate == 1
+    assert estimate.success.rate > 0.5
+
+
+UNBOUNDED = sgm.Problem(jnp.sum, sets.Box(0, np.inf), [1.0], radius=1)
+
+
+@pytest.mark.parametrize(
+    ("message", "mistake"),
+    [
+        ("trials must be at least 1", lambda: below(0.5, 0)),
+        ("trials must be a whole number", lambda: below(0.5, 1.5)),
+        ("first_trial must be at least 0", lambda: below(0.5, 1, -1)),
+        (r"at most 2\*\*62", lambda: below(0.5, 2, 2**62 - 1)),
+        ("tol must be", lambda: below(-1, 1)),
+        (r"key must be .* jax.random.key\(0\)", lambda: below(0.5, 1, key=0)),
+        ("mesh must be a jax.sharding.Mesh", lambda: below(0.5, 1, mesh=jax.devices())),
+        ("sampler must return the shape", lambda: below(0.5, 1, sampler=jax.random.uniform)),
+        ("outside jit", lambda: jax.jit(lambda tol: below(tol, 1))(0.5)),
+        ("outside jit", lambda: jax.jit(lambda: below(0.5, 1))()),
+        ("Pass sampler=", lambda: sgm.success_rate(UNBOUNDED, key=KEY, trials=1, steps=1, tol=1)),
+    ],
+)
+def test_a_mistake_is_explained(message, mistake):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake()
