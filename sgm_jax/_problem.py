@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _checks, _tree, oracles
+from sgm_jax import _autodiff, _checks, _tree, oracles
 from sgm_jax._struct import Struct
 from sgm_jax._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
@@ -102,7 +102,7 @@ class Problem(Struct):
         if self.subgradient is not None:
             grad = _call("subgradient", self.subgradient, x, args)
             return self._value(x, args), shaped_as("subgradient", grad, x)
-        value, grad = jax.value_and_grad(self._value)(x, args)
+        value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x)
         # For complex points, JAX returns the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, grad)
 

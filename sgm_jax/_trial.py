@@ -103,7 +103,7 @@ class Trial(Struct):
         status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
         certificate = state.certificate
         if certificate is not None:
-            new = _certificate.update(certificate, setting.domain, x, seen, move, best, count)
+            new = _certificate.update(certificate, setting, x, seen, best)
             certificate = _tree.where(good, new, certificate)
             if self.tol is not None:
                 status = _code(_certificate.gap(new, best) <= self.tol, Status.CONVERGED, status)
@@ -172,7 +172,7 @@ class Trial(Struct):
         fault = _code(finite, Status.NONFINITE_GRADIENT, Status.NONFINITE_VALUE)
         status = _code(inside, fault, status)
         if state.certificate is not None:
-            contradicted = is_alive(status) & state.certificate.contradicted
+            contradicted = is_alive(status) & _certificate.is_contradicted(state.certificate)
             status = _code(contradicted, Status.NOT_CONVEX, status)
         return status.astype(jnp.int32)
 

@@ -14,7 +14,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from sgm_jax._batch import _entries, _rewrite
+from sgm_jax import _jaxprs
+from sgm_jax._batch import _entries
 from sgm_jax._tree import PyTree
 
 # The request is not a public one, and XLA aborts where it cannot meet it. So it is made only of
@@ -36,7 +37,7 @@ def suits(step: Any) -> bool:
         and all(
             eqn.primitive.name in _INLINE
             and all(v.aval.shape == () and v.aval.dtype.kind in "bif" for v in eqn.outvars)
-            for eqn in _rewrite.equations(step.jaxpr)
+            for eqn in _jaxprs.equations(step.jaxpr)
         )
     )
 
@@ -53,7 +54,7 @@ def evaluate(step: Any, *args: Any) -> list[Any]:
     repeated: dict[Any, set[int]] = {}  # For each value, the equations that a use would repeat.
 
     def apply(eqn: Any, values: list[Any]) -> list[Any]:
-        value = _rewrite.bind(eqn, *values)
+        value = _jaxprs.bind(eqn, *values)
         if eqn.primitive.multiple_results:
             return value
         (var,) = eqn.outvars
@@ -65,7 +66,7 @@ def evaluate(step: Any, *args: Any) -> list[Any]:
         repeated[var] = cheap
         return [value]
 
-    return _rewrite.interpret(step, args, apply)
+    return _jaxprs.interpret(step, args, apply)
 
 
 def call(loop: Callable[..., PyTree], *args: PyTree) -> PyTree:

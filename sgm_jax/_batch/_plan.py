@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sgm_jax import _memory, _tree
+from sgm_jax import _jaxprs, _memory, _tree
 from sgm_jax._batch import _rewrite
 from sgm_jax._tree import PyTree
 from sgm_jax._trial import Trial
@@ -68,7 +68,7 @@ def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, in
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     jaxpr = jax.make_jaxpr(step)(jax.tree.unflatten(structure, shapes)).jaxpr
     widest, shared, work = 8, 0, 0
-    for eqn in _rewrite.equations(jaxpr):
+    for eqn in _jaxprs.equations(jaxpr):
         for aval in (v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")):
             if marker in aval.shape:
                 widest = max(widest, aval.size // marker * aval.dtype.itemsize)

@@ -8,16 +8,16 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 from jax.extend.random import threefry_prng_impl
 
 from sgm_jax._batch import _entries, _kernels
+from sgm_jax._jaxprs import bind, interpret
 from sgm_jax._tree import PyTree
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -98,37 +98,3 @@ def _is_bulk_threefry(eqn: Any) -> bool:
     key, shape = eqn.invars[0].aval, eqn.params["shape"]
     many = math.prod(shape) >= _MANY_DRAWS and [v.aval.shape for v in eqn.outvars] == [shape]
     return many and key.shape == () and key.dtype == jax.random.key_dtype("threefry2x32")
-
-
-def bind(eqn: Any, *inputs: Any) -> Any:
-    """The primitive of ``eqn``, with its parameters, on other inputs."""
-    with eqn.ctx.manager:
-        return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-
-
-def interpret(
-    closed: Any,
-    args: Any,
-    apply: Callable[[Any, list[Any]], list[Any]],
-    store: Callable[[Any], Any] = lambda value: value,
-) -> list[Any]:
-    """Run a closed jaxpr with ``apply`` for each equation. Each value passes through ``store``."""
-    jaxpr = closed.jaxpr
-    inputs = map(store, (*closed.consts, *args))
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
-
-    def read(var: Any) -> Any:
-        return store(var.val) if isinstance(var, core.Literal) else values[var]
-
-    for eqn in jaxpr.eqns:
-        outputs = apply(eqn, [read(var) for var in eqn.invars])
-        values.update(zip(eqn.outvars, map(store, outputs), strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """The equations of ``jaxpr`` and of all the jaxprs within it."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
