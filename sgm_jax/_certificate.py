@@ -15,11 +15,10 @@ from jax import Array
 from sgm_jax import _tree
 from sgm_jax._problem import Evaluation
 from sgm_jax._tree import PyTree
-from sgm_jax.methods._base import Setting
+from sgm_jax.sets import ConvexSet
 
 # How far, as a share of its size, a user's objective may be off. It may use float32 within.
 _NOISE = 1e-6
-SHARE = 1.0
 
 
 class Cut(NamedTuple):
@@ -45,41 +44,50 @@ def init(x: PyTree) -> Certificate:
 
 
 def update(
-    old: Certificate, setting: Setting, x: PyTree, seen: Evaluation, best: Array
+    old: Certificate, domain: ConvexSet, x: PyTree, seen: Evaluation, best: Array, count: Array
 ) -> Certificate:
     """Take in the cut at ``x``. ``best`` is the lowest value so far, this one included."""
-    epsilon, step = _tree.eps(x), _tree.sub(x, old.x)
-    newest = Cut(seen.value, seen.grad)
+    step, newest = _tree.sub(x, old.x), Cut(seen.value, seen.grad)
     rise = _tree.dot(old.mean.slope, step)
-    mean = old.mean._replace(value=old.mean.value + rise)
-
-    def least(cut: Cut) -> tuple[Array, PyTree]:
-        z = setting.domain.linear_min(cut.slope)
-        sizes = jax.tree.map(lambda a, b: abs(a) + abs(b), x, z)
-        terms = abs(cut.value) + _tree.dot(jax.tree.map(abs, cut.slope), sizes)
-        way = _tree.sub(z, x)
-        return cut.value + _tree.dot(cut.slope, way) - 4 * epsilon * terms, way
-
-    (alone, _), (together, way) = least(newest), least(mean)
+    mean = Cut(old.mean.value + rise - _tree.eps(x) * abs(rise), old.mean.slope)
+    (alone, _), (together, way) = _least(newest, domain, x), _least(mean, domain, x)
     lower = jnp.fmax(old.lower, jnp.fmax(alone, together))
+    # Old cuts are loose, so the mean starts afresh when count is 2**k or 3 * 2**k.
+    lowest_bit = count & -count
+    lasts = (together > -jnp.inf) & (count != lowest_bit) & (count != 3 * lowest_bit)
+    mean = _tree.where(lasts, _mix(mean, newest, way, best - together), newest)
 
-    # The bound is concave in the newest cut's share. This is Polyak's step up it, towards `best`.
+    noise = max(_NOISE, _tree.eps(x) ** 0.5)
+    before, after = _tree.dot(old.newest.slope, step), _tree.dot(newest.slope, step)
+    change = newest.value - old.newest.value
+    slack = noise * (abs(old.newest.value) + abs(newest.value) + abs(before) + abs(after))
+    excess = jnp.fmax(before - change, change - after) - slack
+    excess = jnp.fmax(old.excess, jnp.fmax(excess, lower - best - noise * abs(best)))
+    return Certificate(lower, x, newest, mean, excess, jnp.maximum(old.largest, abs(seen.value)))
+
+
+def _least(cut: Cut, domain: ConvexSet, x: PyTree) -> tuple[Array, PyTree]:
+    """The least of ``cut`` over the set, less rounding, and the way there from ``x``."""
+    z = domain.linear_min(cut.slope)
+    way = _tree.sub(z, x)
+    # One sum for both the drop and its rounding error.
+    lowered = jax.tree.map(
+        lambda g, w, a, b: (jnp.conj(g) * w).real - 4 * _tree.eps(x) * abs(g) * (abs(a) + abs(b)),
+        *(cut.slope, way, x, z),
+    )
+    return cut.value - 4 * _tree.eps(x) * abs(cut.value) + _tree.total(lowered), way
+
+
+def _mix(mean: Cut, newest: Cut, way: PyTree, gap: Array) -> Cut:
+    """A mean with a higher bound, as a rule. The bound is concave in the newest cut's share."""
     change = _tree.sub(newest.slope, mean.slope)
     ascent = newest.value - mean.value + _tree.dot(change, way)
-    spread = _tree.norm(change) * setting.radius
-    share = jnp.clip(SHARE * (best - together) / spread * (ascent / spread), 0, 1)
+    # The share that flattens the slope most, or Polyak's step up the bound if that is longer.
+    share = jnp.fmax(-_tree.dot(mean.slope, change), gap * ascent / _tree.dot(way, way))
+    share = jnp.where(ascent > 0, jnp.fmin(jnp.fmax(share / _tree.dot(change, change), 0), 1), 0)
     value = mean.value + share * (newest.value - mean.value)
-    value -= 2 * epsilon * (abs(mean.value) + abs(value) + abs(rise))
-    mixed = Cut(value, _tree.add_scaled(mean.slope, share, change))
-    mean = _tree.where((together > alone) & (share < 1), mixed, newest)
-
-    noise = max(_NOISE, epsilon**0.5)
-    before, after = (_tree.dot(cut.slope, step) for cut in (old.newest, newest))
-    fall = old.newest.value - newest.value
-    slack = noise * (abs(old.newest.value) + abs(newest.value) + abs(before) + abs(after))
-    excess = jnp.fmax(jnp.fmax(before + fall, -after - fall) - slack, lower - best - noise * abs(best))
-    largest = jnp.maximum(old.largest, abs(newest.value))
-    return Certificate(lower, x, newest, mean, jnp.fmax(old.excess, excess), largest)
+    value -= 2 * _tree.eps(way) * (abs(mean.value) + abs(value))
+    return Cut(value, _tree.add_scaled(mean.slope, share, change))
 
 
 def is_contradicted(certificate: Certificate) -> Array:

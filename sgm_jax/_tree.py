@@ -62,10 +62,14 @@ def _total(terms: Iterable[Array], dtype: np.dtype) -> Array:
     return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
 
 
+def total(tree: PyTree) -> Array:
+    """The sum of all entries of a real pytree."""
+    return _total(map(widen, jax.tree.leaves(tree)), scalar_dtype(tree))
+
+
 def dot(a: PyTree, b: PyTree) -> Array:
     """The real inner product."""
-    products = jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b)
-    return _total(jax.tree.leaves(products), scalar_dtype(a))
+    return total(jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b))
 
 
 def norm(tree: PyTree) -> Array:

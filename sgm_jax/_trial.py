@@ -70,7 +70,7 @@ class Trial(Struct):
         dtype = _tree.scalar_dtype(x0)
         state = State(
             x=x0,
-            memory=self.method._init(x0),
+            memory=self.method._init(x0, self.problem.domain),
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
             key=None if self.problem.oracle is None else key,
@@ -103,11 +103,13 @@ class Trial(Struct):
         status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
         certificate = state.certificate
         if certificate is not None:
-            new = _certificate.update(certificate, setting, x, seen, best)
+            new = _certificate.update(certificate, setting.domain, x, seen, best, count)
             certificate = _tree.where(good, new, certificate)
             if self.tol is not None:
-                status = _code(_certificate.gap(new, best) <= self.tol, Status.CONVERGED, status)
-        status = _code(running, _code(seen.ok, status, Status.NO_SUBGRADIENT), state.status)
+                proved = _certificate.gap(certificate, best) <= self.tol
+                status = _code(proved, Status.CONVERGED, status)
+        status = _code(seen.ok | move.retreats, status, Status.NO_SUBGRADIENT)
+        status = _code(running, status, state.status)
 
         # `where`, not a mask that multiplies: a stopped trial's move may be NaN.
         moves = status == RUNNING

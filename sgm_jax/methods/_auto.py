@@ -1,6 +1,5 @@
-"""The default method: spectral gliding, and restarted subgradient gliding at kinks."""
+"""The default method. It turns from one kind of gliding step to the next when progress stalls."""
 
-import operator
 from typing import NamedTuple
 
 import jax
@@ -11,80 +10,111 @@ from sgm_jax import _tree
 from sgm_jax._problem import Evaluation
 from sgm_jax._step import glide_towards
 from sgm_jax._tree import PyTree
-from sgm_jax.methods import _metric
-from sgm_jax.methods._base import Method, Move, Setting
+from sgm_jax.methods import _level, _metric, _spectral
+from sgm_jax.methods._base import Leg, Method, Move, Point, Setting
+from sgm_jax.methods._spectral import H
+from sgm_jax.sets import ConvexSet
 
 _BETA = 0.9
-_EPOCH = 200
+_SCALED, _PLAIN, _KINKED = range(3)  # The phases, in the order in which they take turns.
+_EPOCH = 50  # Steps between two looks at the progress of a spectral phase.
+_LIFT, _LIFT_AFTER = H.get('lift',1e-7), H.get('after',200)  # It waits, since it would unsettle an entropy's tiniest entries.
+
+
+class Progress(NamedTuple):
+    """How a spectral phase is doing. A gap here is that of a single cut."""
+
+    record: Array  # The best value when this epoch began.
+    gain: Array  # How much the last one lowered it.
+    gap: Array  # The least in this epoch,
+    last_gap: Array  # in the one before,
+    first_gap: Array  # and in the very first.
 
 
 class Memory(NamedTuple):
-    x: PyTree
-    grad: PyTree
-    value: Array
-    alpha: Array
-    ceiling: Array
-    recent: Array
-    kinked: Array
-    length: Array
-    origin: PyTree
-    origin_value: Array
+    best: Point
+    origin: Point  # Where the last step was taken from.
+    metric: PyTree
+    phase: Array
+    age: Array
+    progress: Progress
+    search: _spectral.Search
+    target: _level.Target
+
+
+def _review(old: Progress, best: Array, gap: Array, age: Array) -> tuple[Progress, Array]:
+    """The progress with one more step, and whether it has stalled."""
+    gap, gain = jnp.fmin(old.gap, gap), old.record - best
+    first = jnp.where(old.first_gap < jnp.inf, old.first_gap, gap)
+    # Where f is smooth, gains shrink with the square of the gap. At a kink the gap stays.
+    stalled = (gain <= H.get('stall',1e-3) * gap * jnp.fmin(gap / first, 1)) & (gap >= old.last_gap / 2)
+    ends = age % _EPOCH == 0
+    fresh = Progress(best, gain, jnp.full_like(gap, jnp.inf), gap, first)
+    return _tree.where(ends, fresh, old._replace(gap=gap)), ends & stalled
 
 
 class Auto(Method):
-    def _init(self, x: PyTree) -> Memory:
-        zero = jnp.zeros((), _tree.scalar_dtype(x))
-        inf = zero + jnp.inf
-        return Memory(x, x, inf, zero, inf, -inf, zero > 0, zero + 0.02, x, inf)
+    def _init(self, x: PyTree, domain: ConvexSet) -> Memory:
+        inf, zero = jnp.full((), jnp.inf, _tree.scalar_dtype(x)), jnp.zeros((), jnp.int32)
+        point = Point(x, x, inf)
+        return Memory(
+            best=point,
+            origin=point,
+            metric=jax.tree.map(lambda v: jnp.ones_like(v.real), x),
+            phase=zero + _SCALED,
+            age=zero,
+            progress=Progress(*[inf] * 5),
+            search=_spectral.init(x, _metric.is_flat(domain, x)),
+            target=_level.aim(inf, inf),
+        )
 
     def _step(
         self, memory: Memory, x: PyTree, seen: Evaluation, count: Array, setting: Setting
     ) -> Move:
-        m, domain, radius = memory, setting.domain, setting.radius
-        info, first = jnp.finfo(radius.dtype), count == 0
-        s, y = _tree.sub(x, m.x), _tree.sub(seen.grad, m.grad)
-        ceiling = jnp.where(m.kinked, m.value, jnp.maximum(m.ceiling, m.recent))
-        accept = seen.value <= ceiling + 4 * info.eps * abs(ceiling)
-        anchor, grad, value = _tree.where(accept, (x, seen.grad, seen.value), m[:3])
+        domain, radius = setting.domain, setting.radius
+        here = Point(x, seen.grad, seen.value)
+        overflows = (seen.value == jnp.inf) & (count > 0)
+        best = _tree.where(here.value < memory.best.value, here, memory.best)
+        gap = _tree.dot(here.grad, _tree.sub(x, domain.linear_min(here.grad)))
+        memory, restarts = _turn(memory._replace(best=best), jnp.fmin(gap, radius * seen.norm), overflows)
+        restarts |= count == 0
+        scaled, kinked = memory.phase == _SCALED, memory.phase == _KINKED
 
-        ends = (count + 1) % _EPOCH == 0
-        stalled = m.origin_value - value < 1e-5 * _tree.dot(
-            grad, _tree.sub(anchor, domain.linear_min(grad))
-        )
-        kinked = m.kinked | (ends & stalled)
-        moved = _tree.norm(_tree.sub(anchor, m.origin)) / radius
-        length = jnp.where(ends & m.kinked & (moved < 4 * m.length), m.length / 2, m.length)
+        accepted = kinked | _spectral.accepts(memory.search, here.value)
+        base = _tree.where(restarts, best, _tree.where(accepted, here, memory.origin))
+        lift = jnp.where(memory.age >= _LIFT_AFTER, _LIFT, jnp.zeros_like(radius))
+        metric, g = _metric.scale(domain, base.x, base.grad, radius, scaled, lift)
+        leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts)
 
-        base, g = _tree.where(kinked & ~ends, (x, seen.grad), (anchor, grad))
-        d = jax.tree.map(lambda v: jnp.where(kinked, 1, v), _metric.metric(domain, base, radius))
-        y = _metric.tangent(domain, d, y)
-        sy = _tree.dot(s, y)
-        long = _tree.dot(s, jax.tree.map(operator.truediv, s, d)) / sy
-        short = sy / _tree.dot(y, jax.tree.map(operator.mul, y, d))
-        alpha = jnp.where(sy > 0, jnp.where(count % 2 == 0, long, short) / _BETA, 4 * m.alpha)
-        alpha = jnp.where(accept, alpha, 0.3 * m.alpha)
-        direction = jax.tree.map(operator.mul, d, _metric.tangent(domain, d, g))
-        reach = radius / jnp.maximum(_tree.norm(direction), info.tiny**0.5)
-        alpha = jnp.where(kinked, length * reach, jnp.where(first, 0.1 * reach, alpha))
-        alpha = jnp.fmin(alpha, 1e6 * reach)
-        z = _metric.land(domain, base, _tree.add_scaled(base, -alpha, direction), ~kinked)
-
-        recent = jnp.maximum(m.recent, value)
-        turn = count % 10 == 0
-        memory = Memory(
-            anchor,
-            grad,
-            value,
-            alpha,
-            jnp.where(turn, recent, m.ceiling),
-            jnp.where(turn, value, recent),
-            kinked,
-            length,
-            *_tree.where(ends, (anchor, value), (m.origin, m.origin_value)),
-        )
+        *smooth, search = _spectral.step(memory.search, leg, count, radius, accepted, scaled)
+        *rough, target = _level.step(memory.target, leg, setting, kinked)
+        alpha, direction = _tree.where(kinked, rough, smooth)
         beta = jnp.full_like(alpha, _BETA)
+        y = _tree.add_scaled(base.x, -alpha / beta, direction)
+        z = _metric.project(domain, metric, y, scaled)
+        z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)
+
+        memory = memory._replace(origin=leg.end, metric=metric, search=search, target=target)
         valid = (radius > 0) & (radius < jnp.inf)
-        return Move(glide_towards(domain, base, z, beta), memory, alpha, beta, valid)
+        x_next = glide_towards(domain, base.x, z, beta)
+        return Move(x_next, memory, alpha / beta, memory.phase*1.0 if H.get('dbg') else beta, valid, retreats=overflows)
+
+
+def _turn(memory: Memory, gap: Array, overflows: Array) -> tuple[Memory, Array]:
+    """Move on to the next phase if this one is spent. Also whether to restart from the best."""
+    best, kinked, age = memory.best.value, memory.phase == _KINKED, memory.age + 1
+    progress, stalled = _review(memory.progress, best, gap, age)
+    target, missed, strayed = _level.review(memory.target, best, overflows)
+    # Spectral steps get another turn once they had promised more than the target does.
+    least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
+    turns = jnp.where(kinked, missed & (target.depth <= least), stalled)
+    memory = memory._replace(
+        phase=(memory.phase + turns) % 3,
+        age=jnp.where(turns, 0, age),
+        progress=_tree.where(kinked, memory.progress._replace(record=best), progress),
+        target=_tree.where(kinked, target, _level.aim(best, H.get('d0',1e-4) * progress.last_gap)),
+    )
+    return memory, turns | (kinked & strayed)
 
 
 def auto() -> Method:

@@ -29,13 +29,30 @@ class Move(NamedTuple):
     alpha: Array
     beta: Array
     valid: Array  # False if a schedule or a traced parameter gave step sizes out of range.
+    retreats: Array | bool = False  # Whether the objective overflowed, and the move steps back.
+
+
+class Point(NamedTuple):
+    x: PyTree
+    grad: PyTree
+    value: Array
+
+
+class Leg(NamedTuple):
+    """The way from the point that `auto` last stepped from to the one that it steps from now."""
+
+    start: Point
+    end: Point
+    start_metric: PyTree
+    end_metric: PyTree
+    restarts: Array  # Whether it is a jump back to the best point, which teaches nothing.
 
 
 class Method(Struct, abc.ABC):
     """A choice of step sizes, made by the factories of `sgm_jax.methods`."""
 
     @abc.abstractmethod
-    def _init(self, x: PyTree) -> PyTree:
+    def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:
         """The memory before the first update."""
 
     @abc.abstractmethod

@@ -12,6 +12,7 @@ from sgm_jax.methods._base import Method, Setting
 from sgm_jax.methods._beta import Beta
 from sgm_jax.methods._rule import Rule
 from sgm_jax.methods._weights import Weights
+from sgm_jax.sets import ConvexSet
 
 _Alpha = tuple[Array, PyTree]
 
@@ -52,7 +53,7 @@ class LipschitzFree(Rule):
         self.a = _checks.number("a", a, lambda v: 0 <= v <= 1, "in [0, 1]")
         super().__init__(beta, weights)
 
-    def _init(self, x: PyTree) -> Array:
+    def _init(self, x: PyTree, domain: ConvexSet) -> Array:
         return jnp.zeros((), _tree.scalar_dtype(x))
 
     def _alpha(self, memory: Array, s: Array, norm: Array, beta: Array, setting: Setting) -> _Alpha:

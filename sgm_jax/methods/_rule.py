@@ -12,6 +12,7 @@ from sgm_jax._tree import PyTree
 from sgm_jax.methods._base import Method, Move, Setting
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
 from sgm_jax.methods._weights import Weights
+from sgm_jax.sets import ConvexSet
 
 
 class Rule(Method):
@@ -39,7 +40,7 @@ class Rule(Method):
             return self._default_weight(s, move.alpha, move.beta)
         return self.weights.at(s, move.alpha, move.beta, setting.horizon)
 
-    def _init(self, x: PyTree) -> PyTree:
+    def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:
         return None
 
     def _step(

@@ -33,8 +33,8 @@ class Product(ConvexSet):
         # A copy, so that the caller's containers may change afterwards.
         self.sets = jax.tree.map(lambda factor: factor, sets, is_leaf=_is_factor)
 
-    def _map(self, fn: Callable[[ConvexSet, PyTree], Any], x: PyTree) -> PyTree:
-        """Apply ``fn(set, subtree)`` at the place of each set. Empty subtrees are kept."""
+    def _map(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
+        """Apply ``fn(set, *subtrees)`` at the place of each set. Empty subtrees are kept."""
         factors, structure = jax.tree.flatten(self.sets, is_leaf=_is_factor)
         try:
             parts = structure.flatten_up_to(x)
@@ -43,11 +43,12 @@ class Product(ConvexSet):
                 f"sets has structure {structure}, but the point has {jax.tree.structure(x)}. "
                 "Give each part of the point a set, or None to leave it free."
             ) from None
+        rows = zip(factors, parts, *map(structure.flatten_up_to, others), strict=True)
         return structure.unflatten(
-            fn(_Free() if factor is None else factor, _checks.point("x", part))
+            fn(Free() if factor is None else factor, _checks.point("x", part), *rest)
             if jax.tree.leaves(part)
             else part
-            for factor, part in zip(factors, parts, strict=True)
+            for factor, part, *rest in rows
         )
 
     def project(self, y: PyTree) -> PyTree:
@@ -86,7 +87,7 @@ def _is_factor(node: object) -> bool:
     return node is None or isinstance(node, ConvexSet)
 
 
-class _Free(ConvexSet):
+class Free(ConvexSet):
     """The whole space, real or complex."""
 
     def project(self, y: PyTree) -> PyTree:

@@ -1,0 +1,62 @@
+"""Subgradient steps, for where the objective has kinks.
+
+Each is Polyak's step to a target level a little below the best value. The target comes closer when
+it proves out of reach (Goffin and Kiwiel). Each step is also deflected, so that it does not undo
+the one before (Camerini, Fratta and Maffioli).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax import _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.methods._base import Leg, Setting
+
+_PATIENCE = 200  # Steps.
+_RANGE = 0.25  # In radii: the longest step, and the root sum of squares of a target's steps.
+_DEFLECTION = 1.3
+
+
+class Target(NamedTuple):
+    record: Array  # The best value when the target was set.
+    depth: Array  # How far below that it lies.
+    age: Array
+    path: Array  # The sum of squared steps towards it, in radii.
+
+
+def aim(best: Array, depth: Array) -> Target:
+    return Target(best, depth, jnp.zeros((), jnp.int32), jnp.zeros_like(best))
+
+
+def review(target: Target, best: Array, overflows: Array) -> tuple[Target, Array, Array]:
+    """The next target, whether this one was missed, and whether the iterates strayed after it."""
+    met = target.record - best >= target.depth / 2
+    strayed = overflows | (~met & (target.path > _RANGE**2))
+    missed = strayed | (~met & (target.age >= _PATIENCE))
+    depth = target.depth * jnp.where(met, 1.5, jnp.where(strayed, 0.25, 0.5))
+    return _tree.where(met | missed, aim(best, depth), target), missed, strayed
+
+
+def step(target: Target, leg: Leg, setting: Setting, wanted: Array) -> tuple[Array, PyTree, Target]:
+    """How far and against what direction to step from the end of ``leg``, and the new memory."""
+    (x, g, value), radius = leg.end, setting.radius
+    excess, tiny = value - target.record + target.depth, jnp.finfo(radius.dtype).tiny
+
+    def polyak(direction: PyTree, longest: Array) -> Array:
+        norm = jnp.maximum(_tree.norm(direction), tiny**0.5)
+        return jnp.minimum(excess / norm, longest) / norm
+
+    # What points out of the set would only shorten the step. Projecting x itself costs least.
+    probe = jnp.where(wanted, polyak(g, radius), 0)
+    landing = setting.domain.project(_tree.add_scaled(x, -probe, g))
+    g = jax.tree.map(lambda a, b: (a - b) / jnp.maximum(probe, tiny).astype(a.dtype), x, landing)
+
+    last = _tree.where(leg.restarts, jax.tree.map(jnp.zeros_like, x), _tree.sub(x, leg.start.x))
+    square = _tree.dot(last, last)
+    undoing = jnp.maximum(_tree.dot(g, last), 0) / jnp.maximum(square, tiny)
+    direction = _tree.add_scaled(g, -_DEFLECTION * undoing, last)
+    target = target._replace(age=target.age + 1, path=target.path + square / radius**2)
+    return polyak(direction, _RANGE * radius), direction, target

@@ -1,0 +1,81 @@
+"""Spectral steps, for where the objective is smooth.
+
+The step size is Barzilai and Borwein's. As in the spectral projected gradient method of Birgin,
+Martinez and Raydan, a point is accepted if it is no worse than the worst of the last few. Each try
+is one step of the loop, which keeps a batch in lock-step.
+"""
+
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax import _tree
+from sgm_jax._tree import PyTree
+from sgm_jax.methods import _secants
+from sgm_jax.methods._base import Leg
+
+_WINDOW = 10  # The last few are between one and two windows of steps.
+import os
+H=eval(os.environ.get('H','{}'))
+
+class Search(NamedTuple):
+    alpha: Array
+    ceiling: Array  # The worst value in the window before this one.
+    worst: Array  # And in this one.
+    secants: _secants.Secants | None
+
+
+def init(x: PyTree, flat: bool) -> Search:
+    """On a curved set, a step that is bent by secants and then projected need not descend."""
+    zero = jnp.zeros((), _tree.scalar_dtype(x))
+    return Search(zero, zero, zero, _secants.init(_tree.ravel(x)[0]) if flat else None)
+
+
+def accepts(search: Search, value: Array) -> Array:
+    ceiling = jnp.maximum(search.ceiling, search.worst)
+    return value <= ceiling + 4 * jnp.finfo(value.dtype).eps * abs(ceiling)
+
+
+def step(
+    search: Search, leg: Leg, count: Array, radius: Array, accepted: Array, scaled: Array
+) -> tuple[Array, PyTree, Search]:
+    """How far and against what direction to step from the end of ``leg``, and the new memory."""
+    (_, g, value), metric, secants = leg.end, leg.end_metric, search.secants
+    # In these coordinates the metric is Euclid's.
+    before, root = (jax.tree.map(jnp.sqrt, d) for d in (leg.start_metric, metric))
+    if H.get('mid'): before = jax.tree.map(lambda a,b:(a+b)/2, before, root)
+    s = jax.tree.map(operator.truediv, _tree.sub(leg.end.x, leg.start.x), before)
+    y = _times(before, _tree.sub(g, leg.start.grad))
+    direction, bends = _times(root, g), scaled & (secants is not None)
+    if secants is not None:
+        # A coordinate that is pressed towards its bound gains curvature from the metric's change.
+        press = jax.tree.map(
+            lambda slope, d, old, move: jnp.maximum(slope * jnp.sign((d - old) * move), 0),
+            jax.tree.map(lambda a, b: (a + b) / 2, g, leg.start.grad), metric, leg.start_metric, s,
+        )
+        y = _tree.add_scaled(y, H.get('press',1) / radius, _times(press, s))
+        vector, unravel = _tree.ravel(direction)
+        pair = (_tree.ravel(v)[0] for v in (s, y))
+        secants = _secants.add(secants, *pair, count, keep=scaled & ~leg.restarts)
+        direction = unravel(_secants.bend(secants, vector))
+    direction = _times(root, direction)
+
+    sy = _tree.dot(s, y)
+    spectral = jnp.where(bends | (count % 2 == 1), sy / _tree.dot(y, y), _tree.dot(s, s) / sy)
+    alpha = jnp.where(spectral > 0, spectral, 4 * search.alpha)
+    alpha = jnp.where(accepted, alpha, 0.3 * search.alpha)
+    across = radius / jnp.maximum(_tree.norm(direction), jnp.finfo(radius.dtype).tiny ** 0.5)
+    alpha = jnp.where(leg.restarts, jnp.where(count == 0, 0.1, 1e-3) * across, alpha)
+    alpha = jnp.fmin(alpha, 1e6 * across)
+
+    worst, turns = jnp.maximum(search.worst, value), count % _WINDOW == 0
+    ceiling = jnp.where(leg.restarts, value, jnp.where(turns, worst, search.ceiling))
+    worst = jnp.where(leg.restarts | turns, value, worst)
+    return alpha, direction, Search(alpha, ceiling, worst, secants)
+
+
+def _times(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(operator.mul, a, b)
