@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
@@ -89,9 +89,9 @@ def norm(tree: PyTree) -> Array:
     def pick(if_large: float, if_small: float) -> Array:
         return jnp.where(large, if_large, jnp.where(small, if_small, jnp.ones((), dtype)))
 
-    # A constant scale would be squared on its own, and overflow.
-    scale = lax.optimization_barrier(pick(1 / up, up))
-    root = jnp.sqrt(_total((jnp.square(p * scale) for p in parts), dtype))
+    # The minimum keeps XLA from squaring a constant scale on its own, which would overflow.
+    scale = pick(1 / up, up)
+    root = jnp.sqrt(_total((jnp.square(jnp.minimum(p * scale, info.max)) for p in parts), dtype))
     return jnp.where(root < jnp.inf, jnp.minimum(root * pick(up, 1 / up), info.max), root)
 
 

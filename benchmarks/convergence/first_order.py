@@ -66,7 +66,9 @@ def _psg(problem: sgm.Problem, calls: int, clip: Array) -> Array:
 
 def clipped_psg(case: Case, budget: Budget) -> Run:
     """Projected subgradient steps of length R / sqrt(s), kept off the boundary by a clip."""
-    settings = {f"clip {c:g}": functools.partial(_psg, case.problem, budget.calls, c) for c in CLIPS}
+    settings = {
+        f"clip {c:g}": functools.partial(_psg, case.problem, budget.calls, c) for c in CLIPS
+    }
     return _best_of(settings, _one_call_a_step, budget)
 
 

@@ -32,22 +32,6 @@ class Move(NamedTuple):
     retreats: Array | bool = False  # Whether the objective overflowed, and the move steps back.
 
 
-class Point(NamedTuple):
-    x: PyTree
-    grad: PyTree
-    value: Array
-
-
-class Leg(NamedTuple):
-    """The way from the point that `auto` last stepped from to the one that it steps from now."""
-
-    start: Point
-    end: Point
-    start_metric: PyTree
-    end_metric: PyTree
-    restarts: Array  # Whether it is a jump back to the best point, which teaches nothing.
-
-
 class Method(Struct, abc.ABC):
     """A choice of step sizes, made by the factories of `sgm_jax.methods`."""
 

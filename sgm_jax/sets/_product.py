@@ -66,9 +66,7 @@ class Product(ConvexSet):
         return self._map(lambda s, part: s.sample(next(keys), part), like)
 
     def diameter(self, like: PyTree) -> Array:
-        parts = self._map(lambda s, part: jnp.asarray(s.diameter(part)) * 1.0, like)
-        # XLA would fold a free part's constant infinity into the norm's scaling, and get NaN.
-        return _tree.norm(lax.optimization_barrier(parts))
+        return _tree.norm(self._map(lambda s, part: jnp.asarray(s.diameter(part)) * 1.0, like))
 
     def linear_min(self, g: PyTree) -> PyTree:
         return self._map(lambda s, part: s.linear_min(part), g)

@@ -10,15 +10,16 @@ from sgm_jax import _tree
 from sgm_jax._problem import Evaluation
 from sgm_jax._step import glide_towards
 from sgm_jax._tree import PyTree
-from sgm_jax.methods import _level, _metric, _spectral
-from sgm_jax.methods._base import Leg, Method, Move, Point, Setting
-from sgm_jax.methods._spectral import H
+from sgm_jax.methods._auto import _level, _metric, _spectral
+from sgm_jax.methods._auto._leg import Leg, Point
+from sgm_jax.methods._base import Method, Move, Setting
 from sgm_jax.sets import ConvexSet
 
 _BETA = 0.9
 _SCALED, _PLAIN, _KINKED = range(3)  # The phases, in the order in which they take turns.
 _EPOCH = 50  # Steps between two looks at the progress of a spectral phase.
-_LIFT, _LIFT_AFTER = H.get('lift',1e-7), H.get('after',200)  # It waits, since it would unsettle an entropy's tiniest entries.
+# The lift of the metric waits, since it would unsettle an entropy's tiniest entries.
+_LIFT, _LIFT_AFTER = 1e-7, 200
 
 
 class Progress(NamedTuple):
@@ -47,7 +48,7 @@ def _review(old: Progress, best: Array, gap: Array, age: Array) -> tuple[Progres
     gap, gain = jnp.fmin(old.gap, gap), old.record - best
     first = jnp.where(old.first_gap < jnp.inf, old.first_gap, gap)
     # Where f is smooth, gains shrink with the square of the gap. At a kink the gap stays.
-    stalled = (gain <= H.get('stall',1e-3) * gap * jnp.fmin(gap / first, 1)) & (gap >= old.last_gap / 2)
+    stalled = (gain <= 1e-3 * gap * jnp.fmin(gap / first, 1)) & (gap >= old.last_gap / 2)
     ends = age % _EPOCH == 0
     fresh = Progress(best, gain, jnp.full_like(gap, jnp.inf), gap, first)
     return _tree.where(ends, fresh, old._replace(gap=gap)), ends & stalled
@@ -76,8 +77,8 @@ class Auto(Method):
         overflows = (seen.value == jnp.inf) & (count > 0)
         best = _tree.where(here.value < memory.best.value, here, memory.best)
         gap = _tree.dot(here.grad, _tree.sub(x, domain.linear_min(here.grad)))
-        memory, restarts = _turn(memory._replace(best=best), jnp.fmin(gap, radius * seen.norm), overflows)
-        restarts |= count == 0
+        gap = jnp.fmin(gap, radius * seen.norm)
+        memory, restarts = _turn(memory._replace(best=best), gap, count, overflows)
         scaled, kinked = memory.phase == _SCALED, memory.phase == _KINKED
 
         accepted = kinked | _spectral.accepts(memory.search, here.value)
@@ -92,19 +93,19 @@ class Auto(Method):
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
         z = _metric.project(domain, metric, y, scaled)
-        z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)
+        z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)  # If the step itself overflowed.
 
         memory = memory._replace(origin=leg.end, metric=metric, search=search, target=target)
         valid = (radius > 0) & (radius < jnp.inf)
         x_next = glide_towards(domain, base.x, z, beta)
-        return Move(x_next, memory, alpha / beta, memory.phase*1.0 if H.get('dbg') else beta, valid, retreats=overflows)
+        return Move(x_next, memory, alpha / beta, beta, valid, retreats=overflows)
 
 
-def _turn(memory: Memory, gap: Array, overflows: Array) -> tuple[Memory, Array]:
+def _turn(memory: Memory, gap: Array, count: Array, overflows: Array) -> tuple[Memory, Array]:
     """Move on to the next phase if this one is spent. Also whether to restart from the best."""
     best, kinked, age = memory.best.value, memory.phase == _KINKED, memory.age + 1
     progress, stalled = _review(memory.progress, best, gap, age)
-    target, missed, strayed = _level.review(memory.target, best, overflows)
+    target, missed, strayed = _level.review(memory.target, best, count, overflows)
     # Spectral steps get another turn once they had promised more than the target does.
     least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
     turns = jnp.where(kinked, missed & (target.depth <= least), stalled)
@@ -112,11 +113,23 @@ def _turn(memory: Memory, gap: Array, overflows: Array) -> tuple[Memory, Array]:
         phase=(memory.phase + turns) % 3,
         age=jnp.where(turns, 0, age),
         progress=_tree.where(kinked, memory.progress._replace(record=best), progress),
-        target=_tree.where(kinked, target, _level.aim(best, H.get('d0',1e-4) * progress.last_gap)),
+        target=_tree.where(kinked, target, _level.aim(best, 2e-3 * progress.last_gap)),
     )
-    return memory, turns | (kinked & strayed)
+    return memory, (count == 0) | turns | (kinked & strayed)
 
 
 def auto() -> Method:
-    """Spectral gliding that turns to restarted subgradient gliding at kinks. Nothing to tune."""
+    """The default method, with nothing to tune. It needs an exact oracle.
+
+    It takes spectral steps, in a metric that shrinks near the bounds where the set has one, and
+    turns to restarted subgradient steps at kinks. Each step makes one oracle call, and glides
+    0.9 of the way to a projected point. The paper's theorems do not cover it, so ``Result.bound``
+    is infinite: ``Result.gap`` certifies the answer.
+
+    Example:
+        >>> import sgm_jax as sgm
+        >>> result = sgm.solve(sgm.problems.ellipse(), auto(), tol=1e-9)
+        >>> print(f"{result.value:.9f}", result.steps < 100)
+        -10.000000000 True
+    """
     return Auto()

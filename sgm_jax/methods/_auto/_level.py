@@ -13,9 +13,9 @@ from jax import Array
 
 from sgm_jax import _tree
 from sgm_jax._tree import PyTree
-from sgm_jax.methods._base import Leg, Setting
+from sgm_jax.methods._auto._leg import Leg
+from sgm_jax.methods._base import Setting
 
-_PATIENCE = 200  # Steps.
 _RANGE = 0.25  # In radii: the longest step, and the root sum of squares of a target's steps.
 _DEFLECTION = 1.3
 
@@ -31,11 +31,14 @@ def aim(best: Array, depth: Array) -> Target:
     return Target(best, depth, jnp.zeros((), jnp.int32), jnp.zeros_like(best))
 
 
-def review(target: Target, best: Array, overflows: Array) -> tuple[Target, Array, Array]:
+def review(
+    target: Target, best: Array, count: Array, overflows: Array
+) -> tuple[Target, Array, Array]:
     """The next target, whether this one was missed, and whether the iterates strayed after it."""
     met = target.record - best >= target.depth / 2
     strayed = overflows | (~met & (target.path > _RANGE**2))
-    missed = strayed | (~met & (target.age >= _PATIENCE))
+    # Patience grows with the run: a problem that is still unsolved is a slow one.
+    missed = strayed | (~met & (target.age >= 150 + count // 25))
     depth = target.depth * jnp.where(met, 1.5, jnp.where(strayed, 0.25, 0.5))
     return _tree.where(met | missed, aim(best, depth), target), missed, strayed
 

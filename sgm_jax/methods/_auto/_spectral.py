@@ -14,12 +14,11 @@ from jax import Array
 
 from sgm_jax import _tree
 from sgm_jax._tree import PyTree
-from sgm_jax.methods import _secants
-from sgm_jax.methods._base import Leg
+from sgm_jax.methods._auto import _secants
+from sgm_jax.methods._auto._leg import Leg
 
 _WINDOW = 10  # The last few are between one and two windows of steps.
-import os
-H=eval(os.environ.get('H','{}'))
+
 
 class Search(NamedTuple):
     alpha: Array
@@ -43,28 +42,23 @@ def step(
     search: Search, leg: Leg, count: Array, radius: Array, accepted: Array, scaled: Array
 ) -> tuple[Array, PyTree, Search]:
     """How far and against what direction to step from the end of ``leg``, and the new memory."""
-    (_, g, value), metric, secants = leg.end, leg.end_metric, search.secants
     # In these coordinates the metric is Euclid's.
-    before, root = (jax.tree.map(jnp.sqrt, d) for d in (leg.start_metric, metric))
-    if H.get('mid'): before = jax.tree.map(lambda a,b:(a+b)/2, before, root)
+    before, root = (jax.tree.map(jnp.sqrt, d) for d in (leg.start_metric, leg.end_metric))
     s = jax.tree.map(operator.truediv, _tree.sub(leg.end.x, leg.start.x), before)
-    y = _times(before, _tree.sub(g, leg.start.grad))
-    direction, bends = _times(root, g), scaled & (secants is not None)
+    y = _times(before, _tree.sub(leg.end.grad, leg.start.grad))
+    direction, secants, value = _times(root, leg.end.grad), search.secants, leg.end.value
     if secants is not None:
-        # A coordinate that is pressed towards its bound gains curvature from the metric's change.
-        press = jax.tree.map(
-            lambda slope, d, old, move: jnp.maximum(slope * jnp.sign((d - old) * move), 0),
-            jax.tree.map(lambda a, b: (a + b) / 2, g, leg.start.grad), metric, leg.start_metric, s,
-        )
-        y = _tree.add_scaled(y, H.get('press',1) / radius, _times(press, s))
+        y = _tree.add_scaled(y, 1 / radius, _times(_pressure(leg, s), s))
         vector, unravel = _tree.ravel(direction)
-        pair = (_tree.ravel(v)[0] for v in (s, y))
+        pair = _tree.ravel(s)[0], _tree.ravel(y)[0]
         secants = _secants.add(secants, *pair, count, keep=scaled & ~leg.restarts)
         direction = unravel(_secants.bend(secants, vector))
     direction = _times(root, direction)
 
+    # Secants start from the short form of the step size. Without them, both forms take turns.
+    short = (scaled & (secants is not None)) | (count % 2 == 1)
     sy = _tree.dot(s, y)
-    spectral = jnp.where(bends | (count % 2 == 1), sy / _tree.dot(y, y), _tree.dot(s, s) / sy)
+    spectral = jnp.where(short, sy / _tree.dot(y, y), _tree.dot(s, s) / sy)
     alpha = jnp.where(spectral > 0, spectral, 4 * search.alpha)
     alpha = jnp.where(accepted, alpha, 0.3 * search.alpha)
     across = radius / jnp.maximum(_tree.norm(direction), jnp.finfo(radius.dtype).tiny ** 0.5)
@@ -75,6 +69,15 @@ def step(
     ceiling = jnp.where(leg.restarts, value, jnp.where(turns, worst, search.ceiling))
     worst = jnp.where(leg.restarts | turns, value, worst)
     return alpha, direction, Search(alpha, ceiling, worst, secants)
+
+
+def _pressure(leg: Leg, s: PyTree) -> PyTree:
+    """How hard each coordinate is pushed at its nearer bound. The metric makes that a curvature."""
+
+    def push(g0: Array, g1: Array, d0: Array, d1: Array, move: Array) -> Array:
+        return jnp.maximum((g0 + g1) / 2 * jnp.sign(d1 - d0) * jnp.sign(move), 0)
+
+    return jax.tree.map(push, leg.start.grad, leg.end.grad, leg.start_metric, leg.end_metric, s)
 
 
 def _times(a: PyTree, b: PyTree) -> PyTree:

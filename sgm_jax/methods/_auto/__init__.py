@@ -1,0 +1,5 @@
+"""The default method."""
+
+from sgm_jax.methods._auto._phases import auto
+
+__all__ = ["auto"]
