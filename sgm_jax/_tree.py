@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
@@ -41,6 +41,13 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 
 def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def where_needed(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """``where(condition, compute(), otherwise)``, at no cost if no trial of a batch needs it."""
+    # Under vmap a cond runs both branches always, but a loop runs only while some trial wants it.
+    start = (condition, otherwise)
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), start)[1]
 
 
 def every(tree: PyTree) -> Array:

@@ -15,6 +15,7 @@ from sgm_jax._trial import Trial
 
 _MOST_SPLIT_ENTRIES = 4  # Beyond this, entry-by-entry code takes too long to compile.
 _SPLIT_TILE = 128
+_LEAST_TILE = 16  # Fewer trials do not repay the dispatch of each operation.
 _CACHE_BYTES = 2**17  # For the widest array of a tile. Several such then fit the L2 cache.
 _LIVE_ARRAYS = 64  # A generous count of the arrays that one step keeps alive.
 
@@ -48,6 +49,7 @@ def make_plan(trial: Trial, device: Any, *, staged: bool = False, own_bytes: int
     entrywise = _tree.size(trial.problem.x0) <= _MOST_SPLIT_ENTRIES
     # Shared data beyond the cache is read once a tile, so there wider tiles pay.
     tile = min(max(_CACHE_BYTES, shared // 4) // widest, _SPLIT_TILE if entrywise else 512)
+    tile = max(tile, min(_LEAST_TILE, 4 * _CACHE_BYTES // widest))
     rewriter = _rewrite.Rewriter(entrywise, kernels=not staged)
     return Plan(floor_power(tile), work, rewriter, tuned=not staged)
 

@@ -43,7 +43,7 @@ def review(
     return _tree.where(met | missed, aim(best, depth), target), missed, strayed
 
 
-def step(target: Target, leg: Leg, setting: Setting, wanted: Array) -> tuple[Array, PyTree, Target]:
+def step(target: Target, leg: Leg, setting: Setting) -> tuple[Array, PyTree, Target]:
     """How far and against what direction to step from the end of ``leg``, and the new memory."""
     (x, g, value), radius = leg.end, setting.radius
     excess, tiny = value - target.record + target.depth, jnp.finfo(radius.dtype).tiny
@@ -52,8 +52,8 @@ def step(target: Target, leg: Leg, setting: Setting, wanted: Array) -> tuple[Arr
         norm = jnp.maximum(_tree.norm(direction), tiny**0.5)
         return jnp.minimum(excess / norm, longest) / norm
 
-    # What points out of the set would only shorten the step. Projecting x itself costs least.
-    probe = jnp.where(wanted, polyak(g, radius), 0)
+    # What points out of the set would only shorten the step.
+    probe = polyak(g, radius)
     landing = setting.domain.project(_tree.add_scaled(x, -probe, g))
     g = jax.tree.map(lambda a, b: (a - b) / jnp.maximum(probe, tiny).astype(a.dtype), x, landing)
 

@@ -82,7 +82,7 @@ def project(domain: ConvexSet, metric: PyTree, y: PyTree, scaled: Array) -> PyTr
     if type(domain) is Simplex:
         # Where the metric is the point itself, this is the projection of a slightly shorter step.
         rescaled = domain._map(_rescale, y)
-        return domain.project(_tree.where(scaled, rescaled, y))
+        return _tree.where_needed(~scaled, lambda: domain.project(y), rescaled)
     if type(domain) is BoxSection:
         v, flat, unravel = domain._flat("y", y)
         root = jnp.sqrt(_tree.ravel(metric)[0])

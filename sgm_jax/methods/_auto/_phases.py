@@ -88,8 +88,9 @@ class Auto(Method):
         leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts)
 
         *smooth, search = _spectral.step(memory.search, leg, count, radius, accepted, scaled)
-        *rough, target = _level.step(memory.target, leg, setting, kinked)
-        alpha, direction = _tree.where(kinked, rough, smooth)
+        alpha, direction, target = _tree.where_needed(
+            kinked, lambda: _level.step(memory.target, leg, setting), (*smooth, memory.target)
+        )
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
         z = _metric.project(domain, metric, y, scaled)

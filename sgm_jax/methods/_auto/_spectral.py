@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax import _tree
 from sgm_jax._tree import PyTree
@@ -18,6 +18,8 @@ from sgm_jax.methods._auto import _secants
 from sgm_jax.methods._auto._leg import Leg
 
 _WINDOW = 10  # The last few are between one and two windows of steps.
+# Secants double the cost of a step, and repay it only over the last digits of a hard problem.
+_SECANTS_FROM = 320
 
 
 class Search(NamedTuple):
@@ -47,23 +49,31 @@ def step(
     s = jax.tree.map(operator.truediv, _tree.sub(leg.end.x, leg.start.x), before)
     y = _times(before, _tree.sub(leg.end.grad, leg.start.grad))
     direction, secants, value = _times(root, leg.end.grad), search.secants, leg.end.value
+    bends = scaled & (count >= _SECANTS_FROM) & (secants is not None)
     if secants is not None:
-        y = _tree.add_scaled(y, 1 / radius, _times(_pressure(leg, s), s))
-        vector, unravel = _tree.ravel(direction)
-        pair = _tree.ravel(s)[0], _tree.ravel(y)[0]
-        secants = _secants.add(secants, *pair, count, keep=scaled & ~leg.restarts)
-        direction = unravel(_secants.bend(secants, vector))
+
+        def bend(secants: _secants.Secants) -> tuple[PyTree, PyTree, _secants.Secants]:
+            curved = _tree.add_scaled(y, 1 / radius, _times(_pressure(leg, s), s))
+            vector, unravel = _tree.ravel(direction)
+            pair = _tree.ravel(s)[0], _tree.ravel(curved)[0]
+            secants = _secants.add(secants, *pair, count, keep=scaled & ~leg.restarts)
+            return curved, unravel(_secants.bend(secants, vector)), secants
+
+        y, direction, secants = lax.cond(
+            count >= _SECANTS_FROM, bend, lambda secants: (y, direction, secants), secants
+        )
     direction = _times(root, direction)
 
-    # Secants start from the short form of the step size. Without them, both forms take turns.
-    short = (scaled & (secants is not None)) | (count % 2 == 1)
+    # Secants start from the short form of the step size. Without them, every fourth is long.
+    short = bends | (count % 4 > 0)
     sy = _tree.dot(s, y)
     spectral = jnp.where(short, sy / _tree.dot(y, y), _tree.dot(s, s) / sy)
     alpha = jnp.where(spectral > 0, spectral, 4 * search.alpha)
     alpha = jnp.where(accepted, alpha, 0.3 * search.alpha)
     across = radius / jnp.maximum(_tree.norm(direction), jnp.finfo(radius.dtype).tiny ** 0.5)
     alpha = jnp.where(leg.restarts, jnp.where(count == 0, 0.1, 1e-3) * across, alpha)
-    alpha = jnp.fmin(alpha, 1e6 * across)
+    # Cutting a bent step short at the bounds can spoil it, so it stays within a radius.
+    alpha = jnp.fmin(alpha, jnp.where(bends, 1, 1e6) * across)
 
     worst, turns = jnp.maximum(search.worst, value), count % _WINDOW == 0
     ceiling = jnp.where(leg.restarts, value, jnp.where(turns, worst, search.ceiling))
