@@ -16,7 +16,7 @@ from sgm_jax._tree import PyTree
 from sgm_jax.methods._auto._leg import Leg
 from sgm_jax.methods._base import Setting
 
-_RANGE = 0.25  # In radii: the longest step, and the root sum of squares of a target's steps.
+_PATIENCE = 180  # Steps for each target.
 _DEFLECTION = 1.3
 
 
@@ -31,15 +31,15 @@ def aim(best: Array, depth: Array) -> Target:
     return Target(best, depth, jnp.zeros((), jnp.int32), jnp.zeros_like(best))
 
 
-def review(
-    target: Target, best: Array, count: Array, overflows: Array
-) -> tuple[Target, Array, Array]:
-    """The next target, whether this one was missed, and whether the iterates strayed after it."""
+def review(target: Target, best: Array, overflows: Array) -> tuple[Target, Array, Array]:
+    """The next target, whether this one was missed, and whether the iterates strayed after it.
+
+    Only strays restart from the best point. Others are nearer a minimizer than their values show.
+    """
     met = target.record - best >= target.depth / 2
-    strayed = overflows | (~met & (target.path > _RANGE**2))
-    # Patience grows with the run: a problem that is still unsolved is a slow one.
-    missed = strayed | (~met & (target.age >= 150 + count // 25))
-    depth = target.depth * jnp.where(met, 1.5, jnp.where(strayed, 0.25, 0.5))
+    strayed = overflows | (~met & (target.path > 1))
+    missed = strayed | (~met & (target.age >= _PATIENCE))
+    depth = target.depth * jnp.where(missed, 0.5, 1.2)
     return _tree.where(met | missed, aim(best, depth), target), missed, strayed
 
 
@@ -62,4 +62,4 @@ def step(target: Target, leg: Leg, setting: Setting) -> tuple[Array, PyTree, Tar
     undoing = jnp.maximum(_tree.dot(g, last), 0) / jnp.maximum(square, tiny)
     direction = _tree.add_scaled(g, -_DEFLECTION * undoing, last)
     target = target._replace(age=target.age + 1, path=target.path + square / radius**2)
-    return polyak(direction, _RANGE * radius), direction, target
+    return polyak(direction, radius / 4), direction, target

@@ -106,15 +106,18 @@ def _turn(memory: Memory, gap: Array, count: Array, overflows: Array) -> tuple[M
     """Move on to the next phase if this one is spent. Also whether to restart from the best."""
     best, kinked, age = memory.best.value, memory.phase == _KINKED, memory.age + 1
     progress, stalled = _review(memory.progress, best, gap, age)
-    target, missed, strayed = _level.review(memory.target, best, count, overflows)
+    target, missed, strayed = _level.review(memory.target, best, overflows)
     # Spectral steps get another turn once they had promised more than the target does.
     least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
     turns = jnp.where(kinked, missed & (target.depth <= least), stalled)
+    # A first target that is too near would never cross a long, narrow valley.
+    first = _level.aim(best, jnp.minimum(0.3 * progress.last_gap, 4 * memory.target.depth))
+    waiting = _tree.where(turns & (memory.phase == _PLAIN), first, memory.target)
     memory = memory._replace(
         phase=(memory.phase + turns) % 3,
         age=jnp.where(turns, 0, age),
         progress=_tree.where(kinked, memory.progress._replace(record=best), progress),
-        target=_tree.where(kinked, target, _level.aim(best, 2e-3 * progress.last_gap)),
+        target=_tree.where(kinked, target, waiting),
     )
     return memory, (count == 0) | turns | (kinked & strayed)
 
