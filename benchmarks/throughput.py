@@ -97,7 +97,10 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     makers = workloads.workloads(options.flu)
-    works = [makers[name]() for name in options.only or makers]
+    try:
+        works = [makers[name]() for name in options.only or makers]
+    except ValueError as error:
+        parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)
 
     agreement = {work.name: check_agreement(work) for work in works}

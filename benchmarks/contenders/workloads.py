@@ -1,6 +1,7 @@
 """Four Monte Carlo workloads. All use ``lipschitz_free(a=1, beta=0.5)``, in float64."""
 
 import dataclasses
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,17 +53,29 @@ def likelihood(x: jax.Array, args: tuple[jax.Array, jax.Array]) -> jax.Array:
     return -jnp.sum(weights * jnp.log(matrix @ x))
 
 
-def flu(path: Path | None) -> sgm.Problem:
-    """Infections behind daily deaths: from a file with ``L`` and ``w``, or else generated."""
+def flu_data(path: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """Delays from infection to death, and daily deaths: from a file, or else generated."""
     if path is None:
         delay = np.arange(122)[:, None] - np.arange(152) + 30.0
         matrix = np.where(delay > 0, delay**3 * np.exp(-abs(delay) / 2.5), 0)
         matrix /= matrix.sum(0).max()
         infections = 1 + 600 * np.exp(-(((np.arange(152) - 60) / 8) ** 2))
-        weights = np.random.default_rng(0).poisson(matrix @ infections)
-    else:
+        return matrix, np.random.default_rng(0).poisson(matrix @ infections)
+    try:
         with np.load(path) as file:
-            matrix, weights = file["L"], file["w"]
+            matrix, weights = file["L"].astype(float), file["w"].astype(float)
+            counts = weights * (file["N"].item() / weights.sum() if "N" in file else 1)
+        sgm.problems.mixture_weights(matrix, counts)  # For its checks.
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise ValueError(
+            f"{path}: {error}. Name an .npz file that holds a matrix `L`, a count `w` for each of "
+            "its rows, and their total `N` if they are scaled."
+        ) from None
+    return matrix, counts
+
+
+def flu(path: Path | None) -> sgm.Problem:
+    matrix, weights = flu_data(path)
     args, n = (matrix, weights / weights.sum()), matrix.shape[1]
     parts = (likelihood, sgm.sets.Simplex(), np.full(n, 1 / n))
     f_star = float(sgm.solve(sgm.Problem(*parts, args=args), steps=2000).value)
