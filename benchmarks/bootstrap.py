@@ -55,7 +55,9 @@ def main() -> None:
     draws = np.random.default_rng(0).multinomial(round(counts.sum()), counts / counts.sum(), size)
 
     problem = sgm.problems.mixture_weights(matrix, counts)
-    ours = functools.partial(sgm.solve_batch, problem, args={"weights": draws}, tol=TOL, steps=10**4)
+    ours = functools.partial(
+        sgm.solve_batch, problem, args={"weights": draws}, tol=TOL, steps=10**4
+    )
     jobs = {"sgm_jax": ours, "Clarabel": functools.partial(clarabel(matrix), draws)}
     first = measure.seconds(ours)
     result, values = ours(), jobs["Clarabel"]()

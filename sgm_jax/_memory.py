@@ -7,7 +7,7 @@ import jax
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # A device, a platform's name, or None.
+    chosen = jax.default_device.value  # A device, a platform's name, or None.
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 

@@ -130,7 +130,7 @@ def _start(
 
 
 def _judge(trial: Trial, criteria: _Criteria, state: State) -> Array:
-    if trial.certify:
+    if trial.problem.f_star is None:
         error = trial.gap(state)
     else:
         error = (trial.finish(state).value if trial.report else state.best) - trial.problem.f_star

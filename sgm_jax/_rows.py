@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _checks
+from sgm_jax import _checks, _tree
 from sgm_jax._problem import Problem
 from sgm_jax._tree import PyTree
 
@@ -37,7 +37,7 @@ def _stacked(name: str, rows: PyTree, like: PyTree) -> PyTree:
 
 def _starts(like: PyTree, x0: PyTree) -> PyTree:
     x0 = _checks.point("x0", _stacked("x0", x0, like))
-    (leaves, structure), (targets, wanted) = jax.tree.flatten(x0), jax.tree.flatten(like)
+    (leaves, structure), (targets, wanted) = _tree.flatten(x0), _tree.flatten(like)
     pairs = list(zip(leaves, targets, strict=False))
     if structure != wanted or any(v.ndim == 0 or v.shape[1:] != t.shape for v, t in pairs):
         raise ValueError(

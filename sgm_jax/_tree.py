@@ -14,6 +14,9 @@ from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
 
+# For type checkers, which cannot see the methods of JAX's tree structures.
+flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
+
 
 def widen(x: Array) -> Array:
     """``x`` in at least float32: half precision is for storage, not for arithmetic."""

@@ -100,7 +100,7 @@ def test_an_accelerators_tiles_follow_its_memory_and_get_no_cpu_option():
     trial = _solve.make_trial(problems.entropy(1000), methods.normalized(), 10, None)
     small, large = (_plan.make_plan(trial, accelerator(size)) for size in (4, 16))
     assert large.tile == 4 * small.tile > _plan.make_plan(trial, jax.devices("cpu")[0]).tile
-    assert not (large.tuned or large.rewriter.kernels or large.rewriter.entrywise)
+    assert not any([large.tuned, large.rewriter.kernels, large.rewriter.entrywise])
 
 
 def test_the_accelerators_path_gives_the_same_results_here(monkeypatch):

@@ -123,7 +123,8 @@ def _broadcast(grids: list[np.ndarray], params: dict[str, Any]) -> np.ndarray:
 
 def _slice(grids: list[np.ndarray], params: dict[str, Any]) -> np.ndarray:
     strides = params["strides"] or [1] * grids[0].ndim
-    return grids[0][(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    index: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return grids[0][index]
 
 
 def _pad(grids: list[np.ndarray], params: dict[str, Any]) -> np.ndarray | None:
@@ -132,7 +133,8 @@ def _pad(grids: list[np.ndarray], params: dict[str, Any]) -> np.ndarray | None:
         return None
     shape = [low + n + high for n, (low, high, _) in zip(grid.shape, config, strict=True)]
     padded = np.broadcast_to(fill, shape).copy()
-    padded[(*(slice(c[0], c[0] + n) for n, c in zip(grid.shape, config, strict=True)), ...)] = grid
+    index: Any = (*(slice(c[0], c[0] + n) for n, c in zip(grid.shape, config, strict=True)), ...)
+    padded[index] = grid
     return padded
 
 

@@ -42,7 +42,7 @@ def gather(value: Any) -> list[Any]:
 
 def total(counts: np.ndarray) -> np.ndarray:
     """The sum of ``counts`` over all processes."""
-    return np.sum(gather(counts.tolist()), 0, dtype=np.int64)
+    return np.array(gather(counts.tolist()), np.int64).sum(0)
 
 
 def agree(settings: dict[str, Any]) -> None:

@@ -41,7 +41,7 @@ def make_plan(trial: Trial, device: Any, *, staged: bool = False, own_bytes: int
     """The plan for ``trial`` on ``device``, where each trial has ``own_bytes`` of data."""
     leaves, structure = jax.tree.flatten(trial)
     types = tuple(map(jax.typeof, leaves))
-    widest, shared, work = _measure(structure, types, jax.config.jax_enable_x64)
+    widest, shared, work = _measure(structure, types, jax.enable_x64.value)
     widest, work = max(widest, own_bytes), work * (trial.steps + 1)
     if device.platform != "cpu":
         room = (_memory.device_bytes(device) or 2**32) // (_LIVE_ARRAYS * widest)

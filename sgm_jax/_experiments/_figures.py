@@ -4,6 +4,7 @@ It gives no starts, so they are random. Files are named after the figures' label
 """
 
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ from sgm_jax._problem import Problem
 from sgm_jax._solve import solve, solve_batch
 from sgm_jax.plot import _canvas
 
-_STYLES = {
+_STYLES: dict[Any, dict[str, Any]] = {
     1.0: {"label": "PSG", "color": _canvas.VERMILION},
     0.1: {"label": r"SGM, $\beta$ = 0.1", "color": _canvas.GREEN, "linestyle": "-."},
     0.5: {"label": r"SGM, $\beta$ = 0.5", "color": _canvas.BLUE},
@@ -186,5 +187,5 @@ def _shared_legend(figure: Figure, entries: dict[str, Artist]) -> None:
     for ax in figure.axes:
         if (own := ax.get_legend()) is not None:
             own.remove()
-    place = {"loc": "outside lower center", "ncols": len(entries), "frameon": False}
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": len(entries), "frameon": False}
     figure.legend(entries.values(), entries.keys(), **place)

@@ -24,7 +24,8 @@ _SLICES = 10  # XLA no longer fuses 16, and 4 leave too much for the next pass.
 class GlideState(NamedTuple):
     """The state of `glide`. Checkpoints hold these fields, so they never change."""
 
-    count: Array  # Finite updates so far: the argument of a schedule.
+    # Finite updates so far: the argument of a schedule.
+    count: Array  # type: ignore[assignment]
     nonfinite_count: Array  # Updates skipped because they were not finite.
     invalid_count: Array  # Updates whose scheduled or traced beta was out of range.
 

@@ -26,7 +26,8 @@ _DEFAULT_METHOD = lipschitz_free()
 class OptimizerState(NamedTuple):
     """The state of `optimizer`. Checkpoints hold these fields, so they never change."""
 
-    count: Array  # Finite gradients so far: the paper's s - 1, and the argument of a schedule.
+    # Finite gradients so far: the paper's s - 1, and the argument of a schedule.
+    count: Array  # type: ignore[assignment]
     nonfinite_count: Array  # Gradients skipped because they were not finite.
     invalid_count: Array  # Steps skipped because a scheduled or traced number was out of range.
     grad_bound: Array  # G_s under `lipschitz_free`, and 0 under the rules that remember nothing.

@@ -62,7 +62,8 @@ def convergence(
     color, label = style["color"], style.get("label")
     (name, first), *others = ((k, _resolved(v, values)[:, :rows]) for k, v in curves.items())
     low, median, high = _quantiles(first, (band[0], 0.5, band[1]))
-    ax.plot(steps, median, **{"label": name, "linestyle": "-" if name == "error" else "--"} | style)
+    defaults: dict[str, Any] = {"label": name, "linestyle": "-" if name == "error" else "--"}
+    ax.plot(steps, median, **defaults | style)
     if len(first) > 1:
         ax.fill_between(steps, low, high, color=color, alpha=0.2, linewidth=0)
     if not result.alive.any():

@@ -60,6 +60,7 @@ def survival_map(problem: Problem, x0: PyTree, result: Result, *, ax: Axes | Non
     ax = _canvas.axes(ax)
     plane.draw(ax, starts, levels=False)
     size = float(np.clip(100 / len(starts) ** 0.5, 1, 6))
+    look: Any
     for name, chosen, look in (
         ("survive", alive, {"marker": "o", "color": _canvas.BLUE, "markeredgewidth": 0}),
         ("fail", ~alive, {"marker": "x", "color": _canvas.ORANGE, "markeredgewidth": size / 4}),

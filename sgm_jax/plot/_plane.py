@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -30,8 +30,9 @@ class Plane:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem = as_problem(problem)
         leaves, size = jax.tree.leaves(problem.x0), _tree.size(problem.x0)
-        simplex = isinstance(problem.domain, sets.Simplex)
-        self.triangle = simplex and size == 3 and (problem.domain.axis is None or len(leaves) == 1)
+        domain = problem.domain
+        simplex = isinstance(domain, sets.Simplex) and (domain.axis is None or len(leaves) == 1)
+        self.triangle = simplex and size == 3
         if any(map(np.iscomplexobj, leaves)) or not (size == 2 or self.triangle):
             raise ValueError(
                 f"Only a problem of two real numbers, or of three on a Simplex, can be drawn in "
@@ -42,7 +43,7 @@ class Plane:
     def place(self, name: str, points: PyTree, leading: tuple[int, ...]) -> np.ndarray:
         """Where to draw ``points``, whose ``leading`` axes are kept."""
         like = self.problem.x0
-        parts = [np.asarray(v) for v in jax.tree.structure(like).flatten_up_to(points)]
+        parts = [np.asarray(v) for v in _tree.flatten(like)[1].flatten_up_to(points)]
         got, wanted = [v.shape for v in parts], [leading + v.shape for v in jax.tree.leaves(like)]
         if got != wanted:
             raise ValueError(
@@ -72,7 +73,7 @@ class Plane:
         if self.triangle:
             ax.set_axis_off()
             for i, offset in enumerate([(-10, -6), (10, -6), (0, 10)]):
-                where = {"textcoords": "offset points", "ha": "center", "va": "center"}
+                where: Any = {"textcoords": "offset points", "ha": "center", "va": "center"}
                 ax.annotate(f"$x_{i + 1}$", outline[i], offset, **where)
         else:
             ax.set(xlabel="$x_1$", ylabel="$x_2$")
@@ -105,7 +106,7 @@ class Plane:
             # Quantiles keep the lines apart where the objective blows up.
             levels = np.unique(np.quantile(values[shown], np.linspace(0.12, 0.95, 8) ** 2))
             heights = np.ma.array(values, mask=~shown).reshape(u.shape)
-            look = {"colors": "0.78", "linewidths": 0.6, "linestyles": "solid", "zorder": 0.5}
+            look: Any = {"colors": "0.78", "linewidths": 0.6, "linestyles": "solid", "zorder": 0.5}
             ax.contour(u, v, heights, levels, **look)
 
 

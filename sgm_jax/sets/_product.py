@@ -35,7 +35,7 @@ class Product(ConvexSet):
 
     def _map(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         """Apply ``fn(set, *subtrees)`` at the place of each set. Empty subtrees are kept."""
-        factors, structure = jax.tree.flatten(self.sets, is_leaf=_is_factor)
+        factors, structure = _tree.flatten(self.sets, is_leaf=_is_factor)
         try:
             parts = structure.flatten_up_to(x)
         except ValueError:

@@ -74,7 +74,7 @@ class Simplex(ConvexSet):
             vector, unravel = _tree.ravel(x)
             blocks, restore = [vector], lambda blocks: unravel(blocks[0])
         else:
-            leaves, structure = jax.tree.flatten(x)
+            leaves, structure = _tree.flatten(x)
             for leaf in leaves:
                 if not -leaf.ndim <= axis < leaf.ndim:
                     raise ValueError(

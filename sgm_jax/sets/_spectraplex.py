@@ -44,7 +44,7 @@ class Spectraplex(ConvexSet):
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """A uniform point: a Wishart matrix over its trace."""
-        leaves, structure = jax.tree.flatten(_matrices(like))
+        leaves, structure = _tree.flatten(_matrices(like))
 
         def draw(key: Array, leaf: Array) -> Array:
             # These many columns make the density's power of the determinant zero.
