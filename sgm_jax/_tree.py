@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
+Carry = TypeVar("Carry")
 
 # For type checkers, which cannot see the methods of JAX's tree structures.
 flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
@@ -51,6 +52,22 @@ def where_needed(condition: Array, compute: Callable[[], PyTree], otherwise: PyT
     # Under vmap a cond runs both branches always, but a loop runs only while some trial wants it.
     start = (condition, otherwise)
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), start)[1]
+
+
+def repeat_while(
+    holds: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """``lax.while_loop`` for a test that rounding can tip.
+
+    Under vmap that one tests twice: to go on, and to pick the trials that do. If the two round
+    differently, it never ends. This one tests once.
+    """
+
+    def turn(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        carry = body(loop[1])
+        return holds(carry), carry
+
+    return lax.while_loop(lambda loop: loop[0], turn, (holds(carry), carry))[1]
 
 
 def every(tree: PyTree) -> Array:

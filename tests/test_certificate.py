@@ -60,7 +60,7 @@ def test_gap_is_never_below_the_error(name, method):
     (domain, x0, constraints), args = SETS[name], random_args(list(SETS).index(name))
     f_star = np.array([optimum(*row, constraints) for row in zip(*args.values(), strict=True)])
     problem = sgm.Problem(mixed, domain, x0, args={k: v[0] for k, v in args.items()})
-    result = sgm.solve_batch(problem, method, args=args, steps=3000, history=True)
+    result = sgm.solve_batch(problem, method, args=args, steps=10_000, history=5)
     error = result.history.best - f_star[:, None]
     assert np.all(result.status == sgm.Status.FINISHED)
     assert np.all(result.history.gap >= error - 1e-7 * (1 + abs(f_star[:, None])))

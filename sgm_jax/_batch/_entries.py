@@ -79,7 +79,8 @@ def joined_type(leaf: Any) -> jax.ShapeDtypeStruct:
 
 def apply(eqn: Any, bind: Callable[..., Any], inputs: list[Any]) -> list[Entries] | None:
     """A jaxpr equation on `Entries`, or ``None`` if it has no rule here or a large operand."""
-    if not (all(map(is_entries, inputs)) and all(_is_small(var.aval) for var in eqn.outvars)):
+    small = all(map(is_entries, inputs)) and all(_is_small(var.aval) for var in eqn.outvars)
+    if not (small and eqn.outvars):  # A debug print has no output.
         return None
     name, grids, out = eqn.primitive.name, [v.grid for v in inputs], eqn.outvars[0].aval
     if name in ELEMENTWISE:

@@ -116,7 +116,7 @@ class ConvexSet(Struct, abc.ABC):
             return 2 * carry[0], _tree.add_scaled(x, carry[0], inward)
 
         first = jnp.asarray(4 * _tree.eps(x), _tree.scalar_dtype(x))
-        return lax.while_loop(stuck, pull, (first, x))[1]
+        return _tree.repeat_while(stuck, pull, (first, x))[1]
 
     def _check(self, like: PyTree) -> None:
         """Raise if the set has no interior at this size, which ``jit`` would hide."""
