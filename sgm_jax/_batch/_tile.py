@@ -46,7 +46,7 @@ def run_tile(
     one = jax.tree.map(_row_type, (own, states))
     traced = jax.make_jaxpr(step)(shared, *one, jax.ShapeDtypeStruct((), np.int32))
     native = plan.tuned and _native.suits(traced)
-    evaluate = functools.partial(_native.evaluate, traced) if native else jaxpr_as_fun(traced)
+    evaluate = jaxpr_as_fun(traced)
 
     @functools.partial(jax.vmap, in_axes=(None, 0, 0, None))
     def step_tile(*inputs: PyTree) -> State:
