@@ -18,9 +18,8 @@ def is_staging() -> bool:
 
 
 def _accepts(options: dict[str, Any]) -> bool:
-    cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    argument = jax.device_put(np.float32(0), jax.local_devices(backend="cpu")[0])
     try:
-        argument = jax.ShapeDtypeStruct((), np.float32, sharding=cpu)
         jax.jit(lambda x: x, compiler_options=options).lower(argument).compile()
     except (RuntimeError, ValueError, TypeError):
         return False
