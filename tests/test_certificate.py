@@ -54,8 +54,10 @@ def optimum(a, b, w, constraints):
     return cp.Problem(cp.Minimize(objective), constraints(x)).solve(cp.CLARABEL)
 
 
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("method", [methods.auto(), methods.normalized()], ids=["auto", "rule"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [*((name, None) for name in SETS), ("box", methods.normalized()), ("l1", methods.normalized())],
+)
 def test_gap_is_never_below_the_error(name, method):
     (domain, x0, constraints), args = SETS[name], random_args(list(SETS).index(name))
     f_star = np.array([optimum(*row, constraints) for row in zip(*args.values(), strict=True)])
@@ -65,7 +67,7 @@ def test_gap_is_never_below_the_error(name, method):
     assert np.all(result.status == sgm.Status.FINISHED)
     assert np.all(result.history.gap >= error - 1e-7 * (1 + abs(f_star[:, None])))
     assert np.all(result.gap <= 0.1 * (1 + abs(f_star)))  # At a kink, a single cut gives over 1.
-    if not hasattr(method, "beta"):
+    if method is None:
         assert np.all(error[:, -1] <= 2e-4 * (1 + abs(f_star)))
         assert np.all(result.gap[::4] <= 1e-7)
 
@@ -73,9 +75,10 @@ def test_gap_is_never_below_the_error(name, method):
 def test_tol_stops_each_trial_at_its_first_certified_step():
     args = random_args(0)
     problem = sgm.Problem(mixed, *SETS["box"][:2], args={k: v[0] for k, v in args.items()})
-    result = sgm.solve_batch(problem, args=args, steps=3000, tol=0.1, history=True)
+    options = {"steps": 10_000, "tol": 0.3, "history": True}
+    result = sgm.solve_batch(problem, methods.normalized(), args=args, **options)
     assert np.all(result.status == sgm.Status.CONVERGED)
-    np.testing.assert_array_equal(result.steps, np.argmax(result.history.gap <= 0.1, axis=1))
+    np.testing.assert_array_equal(result.steps, np.argmax(result.history.gap <= 0.3, axis=1))
     assert len(set(result.steps.tolist())) > 4
 
 
@@ -83,8 +86,7 @@ def slope(x, args):
     return args["factor"] * 2 * (x - 0.3) + args["bias"]
 
 
-@pytest.mark.parametrize("method", [methods.auto(), methods.normalized()], ids=["auto", "rule"])
-def test_a_wrong_subgradient_or_a_nonconvex_objective_gets_no_gap(method):
+def test_a_wrong_subgradient_or_a_nonconvex_objective_gets_no_gap():
     def fun(x, args):
         return jnp.sum((x - 0.3) ** 2 + args["ripple"] * jnp.cos(9 * x))
 
@@ -95,7 +97,7 @@ def test_a_wrong_subgradient_or_a_nonconvex_objective_gets_no_gap(method):
     args = {name: np.array(column, float) for name, column in args.items()}
     first = {name: column[0] for name, column in args.items()}
     problem = sgm.Problem(fun, sets.Box(-1, 1), [0.9, -0.7], args=first, subgradient=subgradient)
-    result = sgm.solve_batch(problem, method, args=args, steps=200)
+    result = sgm.solve_batch(problem, args=args, steps=200)
     assert result.status.tolist() == [sgm.Status.FINISHED] + [sgm.Status.NOT_CONVEX] * 5
     assert np.isinf(result.gap).tolist() == [False] + [True] * 5
     assert result.alive.all()

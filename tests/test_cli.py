@@ -1,5 +1,6 @@
 """``sgm-jax estimate``: its output, the user's own problem, mistakes, Ctrl-C and checkpoints."""
 
+import contextlib
 import json
 import os
 import pty
@@ -196,7 +197,11 @@ def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "sgm_jax", *RENEGAR.split(), "--trials", "5001"]
     env = os.environ | {"TERM": "xterm", "PYTHONPATH": str(FIXTURES.parent.parent)}
-    subprocess.run(command, stdout=subprocess.PIPE, stderr=terminal, env=env, check=True)
-    assert b"5,001/5,001" in os.read(screen, 2**16)
-    os.close(terminal)
+    shown = b""
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=terminal, env=env):
+        os.close(terminal)
+        with contextlib.suppress(OSError):  # How Linux says that the other end has closed.
+            while chunk := os.read(screen, 4096):
+                shown += chunk
     os.close(screen)
+    assert b"5,001/5,001" in shown

@@ -62,7 +62,7 @@ def flu_data(path: Path | None) -> tuple[np.ndarray, np.ndarray]:
         infections = 1 + 600 * np.exp(-(((np.arange(152) - 60) / 8) ** 2))
         return matrix, np.random.default_rng(0).poisson(matrix @ infections)
     try:
-        with np.load(path) as file:
+        with path.open("rb") as stream, np.load(stream) as file:
             matrix, weights = file["L"].astype(float), file["w"].astype(float)
             counts = weights * (file["N"].item() / weights.sum() if "N" in file else 1)
         sgm.problems.mixture_weights(matrix, counts)  # For its checks.

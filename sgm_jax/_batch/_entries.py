@@ -148,8 +148,8 @@ ELEMENTWISE = frozenset(
     """
     abs add add_any and asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type
     copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow
-    is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not or pow real rem
-    round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
+    is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not one_minus_square or
+    pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
     """.split()  # noqa: SIM905
 )
 
