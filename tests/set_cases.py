@@ -16,19 +16,6 @@ ROWS = 256  # One batch size, so that each method of a set compiles once for eac
 INF = np.inf
 
 
-def _quick_options():
-    """An older code generator, which compiles twice as fast, where XLA still has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-jit = functools.partial(jax.jit, compiler_options=_quick_options())
-
-
 class Corner(sets.ConvexSet):
     """``x >= 0, sum(x) <= budget``, as a user would write it: with the fewest methods."""
 
@@ -153,24 +140,24 @@ CASES = {
 }
 
 
-@functools.partial(jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _each(method, domain, points):
     return jax.vmap(getattr(domain, method))(points)
 
 
-@jit
+@jax.jit
 def _membership(domain, points):
     return jax.vmap(lambda x: (domain.contains(x), domain.is_interior(x)))(points)
 
 
-@jit
+@jax.jit
 def _sample(domain, seed, like):
     return jax.vmap(lambda key: domain.sample(key, like))(
         jax.random.split(jax.random.key(seed), ROWS)
     )
 
 
-@jit
+@jax.jit
 def _measure(domain, like):
     return domain.diameter(like), domain.interior_point(like)
 

@@ -10,6 +10,8 @@ from kinked import dem
 import sgm_jax as sgm
 from sgm_jax import _autodiff, methods, sets
 
+pytestmark = pytest.mark.usefixtures("default_code_generator")
+
 N, TRIALS = 6, 16
 TILT = np.eye(N) + 0.3
 SPREAD = np.linspace(1, 2, N)

@@ -11,6 +11,8 @@ import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
 from sgm_jax._batch import _entries, _kernels, _native, _rewrite, _xla
 
+pytestmark = pytest.mark.usefixtures("default_code_generator")
+
 A = np.arange(1.0, 7.0).reshape(2, 3)
 
 

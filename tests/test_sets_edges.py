@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from set_cases import jit
 
 import sgm_jax as sgm
 from sgm_jax.sets import Ball, Box, BoxSection, Ellipsoid, L1Ball, Product, Simplex, Spectraplex
 
 INF = np.inf
-project = jit(lambda domain, y: domain.project(y))
-linear_min = jit(lambda domain, g: domain.linear_min(g))
+project = jax.jit(lambda domain, y: domain.project(y))
+linear_min = jax.jit(lambda domain, g: domain.linear_min(g))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +55,7 @@ def test_hard_projections_in_float32(domain, y, expected):
 def test_a_set_that_is_a_constant_of_the_program_keeps_its_scale(build, size):
     """XLA regroups products of constants, which can undo a guard against overflow."""
     domain = build(size)
-    p, diameter = jit(lambda y: (domain.project(y), domain.diameter(y)))(np.float32([3 * size]))
+    p, diameter = jax.jit(lambda y: (domain.project(y), domain.diameter(y)))(np.float32([3 * size]))
     assert_allclose([p[0], diameter], [size, 2 * size], rtol=1e-5)
 
 
@@ -70,18 +69,18 @@ def test_simplex_keeps_its_sum_beside_large_entries():
 @pytest.mark.parametrize("n", [2, 30])
 def test_far_points_land_truly_inside_the_ball(n, dtype):
     y = 1e3 * np.random.default_rng(0).normal(size=(1000, n)).astype(dtype)
-    p = np.asarray(jit(jax.vmap(Ball().project))(y))
+    p = np.asarray(jax.jit(jax.vmap(Ball().project))(y))
     assert np.linalg.norm(p, axis=1).max() <= 1
     assert np.square(p.astype(np.longdouble)).sum(1).max() <= 1
 
 
 @pytest.mark.parametrize("domain", [Ball(), L1Ball(), Ellipsoid([1, 4]), Box(-1, 1)], ids=repr)
 def test_the_jacobian_at_the_center_is_the_identity(domain):
-    assert_array_equal(jit(jax.jacfwd(domain.project))(np.zeros(2)), np.eye(2))
+    assert_array_equal(jax.jit(jax.jacfwd(domain.project))(np.zeros(2)), np.eye(2))
 
 
 def test_the_ball_differentiates_in_reverse():
-    jacobian = jit(jax.jacrev(Ball().project))
+    jacobian = jax.jit(jax.jacrev(Ball().project))
     assert_array_equal(jacobian(np.zeros(2)), np.eye(2))
     assert_allclose(jacobian(np.array([0.0, 2.0])), [[0.5, 0], [0, 0]], atol=1e-14)
 
@@ -89,14 +88,14 @@ def test_the_ball_differentiates_in_reverse():
 def test_dicts_lists_and_integers_are_ordinary_input():
     clipped = Box(0, 1).project({"a": np.array([-1, 2]), "b": {"c": 0.5, "d": None}})
     assert jax.tree.map(lambda v: v.tolist(), clipped) == {"a": [0, 1], "b": {"c": 0.5, "d": None}}
-    assert_allclose(jit(lambda: L1Ball(1).project([1, 1, 0]))(), [0.5, 0.5, 0])
+    assert_allclose(jax.jit(lambda: L1Ball(1).project([1, 1, 0]))(), [0.5, 0.5, 0])
     assert_allclose(project(L1Ball(1), np.array([1, 1, 0])), [0.5, 0.5, 0])
 
 
 @pytest.mark.parametrize("domain", [Box(0, 1), Ball(), Simplex(), BoxSection(0, 1)], ids=repr)
 def test_each_leaf_keeps_its_dtype(domain):
     y = {"half": np.ones(2, jnp.bfloat16), "single": np.float32(3), "double": -np.ones((1, 2))}
-    x, inside = jit(lambda y: (x := domain.nudge(domain.project(y)), domain.is_interior(x)))(y)
+    x, inside = jax.jit(lambda y: (x := domain.nudge(domain.project(y)), domain.is_interior(x)))(y)
     chex.assert_trees_all_equal_shapes_and_dtypes(x, jax.tree.map(np.asarray, y))
     assert inside
 
@@ -126,7 +125,7 @@ def test_rounding_in_long_sums(name):
         p = domain.project(y)
         return p, domain.contains(p) & domain.is_interior(domain.nudge(p))
 
-    p, inside = jit(jax.vmap(land))(np.float32(y))
+    p, inside = jax.jit(jax.vmap(land))(np.float32(y))
     assert inside.all()
     assert_allclose(measure(np.asarray(p, float)), 1, rtol=2e-5)
 
@@ -149,7 +148,7 @@ def test_random_box_sections_match_their_vertices():
         return p, s.linear_min(y), s.diameter(y), inside
 
     p, z, diameter, inside = map(
-        np.asarray, jit(jax.vmap(answers))(lower, upper, weights, total, y)
+        np.asarray, jax.jit(jax.vmap(answers))(lower, upper, weights, total, y)
     )
     assert inside.all()
     for i in range(count):
@@ -187,7 +186,7 @@ def test_an_unbounded_set_has_an_inside_but_no_diameter_or_law(domain):
     def measure(x):
         return domain.diameter(x), domain.is_interior(domain.interior_point(x))
 
-    assert jit(measure)(np.zeros(3)) == (INF, True)
+    assert jax.jit(measure)(np.zeros(3)) == (INF, True)
     with pytest.raises(ValueError, match="bound"):
         jax.eval_shape(domain.sample, jax.random.key(0), np.zeros(3))
 
@@ -199,7 +198,7 @@ def test_sets_are_immutable_and_new_numbers_do_not_recompile():
     with pytest.raises(AttributeError, match="immutable"):
         box.upper = 2
     chex.clear_trace_counter()
-    once = jit(chex.assert_max_traces(lambda s, y: s.project(y), n=1))
+    once = jax.jit(chex.assert_max_traces(lambda s, y: s.project(y), n=1))
     assert once(box, bound).tolist() == [1, 1]
     assert once(Box(-1.5, [2, 3]), bound).tolist() == [2, 3]
 
