@@ -157,7 +157,10 @@ def _jaxopt(problem: sgm.Problem, calls: int, fista: bool, clip: Array) -> tuple
     return lax.scan(step, (x0.view(float), solver.init_state(x0.view(float))), length=calls // 2)[1]
 
 
-_values = jax.jit(lambda problem, points: lax.map(problem.value, points, batch_size=50))
+@jax.jit
+def _values(problem: sgm.Problem, points: Array) -> Array:
+    """Untimed, and at the nearest feasible points: jaxopt projects a far point to one outside."""
+    return lax.map(lambda x: problem.value(problem.domain.project(x)), points, batch_size=50)
 
 
 def projected_gradient(case: Case, budget: Budget) -> Run:

@@ -75,11 +75,11 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 def _losses(solvers: Record) -> list[str]:
     """The solvers that beat auto by a factor of two, in error or in time to the target."""
     found = []
-    for field, verb in (("error", "ends lower"), ("seconds_to_target", "is sooner")):
+    for field, how in (("error", "in error"), ("seconds_to_target", "in time")):
         figures = {name: np.inf if s[field] is None else s[field] for name, s in solvers.items()}
         ahead = [name for name, figure in figures.items() if 2 * figure < figures["auto"]]
         if ahead:
-            found.append(f"{' and '.join(ahead)} {verb}")
+            found.append(f"{how} to {', '.join(ahead)}")
     return found
 
 
