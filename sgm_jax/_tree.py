@@ -99,6 +99,11 @@ def dot(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b))
 
 
+def square(scaled: Array) -> Array:
+    """The square of a product. XLA would square a constant factor on its own, and overflow."""
+    return jnp.square(jnp.maximum(abs(scaled), jnp.finfo(scaled.dtype).tiny))
+
+
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, without overflow or underflow: finite exactly if all entries are."""
     dtype = scalar_dtype(tree)
@@ -116,9 +121,8 @@ def norm(tree: PyTree) -> Array:
     def pick(if_large: float, if_small: float) -> Array:
         return jnp.where(large, if_large, jnp.where(small, if_small, jnp.ones((), dtype)))
 
-    # The minimum keeps XLA from squaring a constant scale on its own, which would overflow.
     scale = pick(1 / up, up)
-    root = jnp.sqrt(_total((jnp.square(jnp.minimum(p * scale, info.max)) for p in parts), dtype))
+    root = jnp.sqrt(_total((square(p * scale) for p in parts), dtype))
     return jnp.where(root < jnp.inf, jnp.minimum(root * pick(up, 1 / up), info.max), root)
 
 

@@ -35,7 +35,7 @@ class Ball(RadialSet):
         self.center = finite_parameter("center", center)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return fold(jnp.add, jnp.square(d * (1 / _radius(self, like))))
+        return fold(jnp.add, _tree.square(d * (1 / _radius(self, like))))
 
     def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
         # An unused 0 / 0 would still reach the Jacobian.
@@ -66,7 +66,7 @@ class L1Ball(RadialSet):
         self.radius = _checks.positive("radius", radius)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.square(fold(jnp.add, abs(d)) / _radius(self, like))
+        return _tree.square(fold(jnp.add, abs(d)) / _radius(self, like))
 
     def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
         return jnp.sign(d) * project_vector(abs(d), _radius(self, like))

@@ -67,7 +67,7 @@ class Ellipsoid(RadialSet):
         return d if self._basis is None else _apply(self._basis, d)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return fold(jnp.add, jnp.square((1 / self._axes(like)) * self._to_axes(d)))
+        return fold(jnp.add, _tree.square((1 / self._axes(like)) * self._to_axes(d)))
 
     def _margin(self, like: PyTree) -> Array:
         if self._basis is None:
