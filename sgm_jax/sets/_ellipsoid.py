@@ -21,6 +21,8 @@ from sgm_jax.sets._radial import (
     unit,
 )
 
+_SVD_ERROR = 200 * 2.0**-53  # In a square. LAPACK stops at about 100 roundings in a singular value.
+
 
 class Ellipsoid(RadialSet):
     """The set ``(x - center)' A (x - center) <= level``.
@@ -86,7 +88,7 @@ class Ellipsoid(RadialSet):
         # The terms of d @ A @ d cancel, so it rounds in proportion to their total size.
         size = abs(d) / jnp.asarray(self.level**0.5, d.dtype)
         terms = jnp.sum(size * _apply(abs(self.matrix), size))
-        return jnp.minimum(2 * _tree.eps(like) * terms, 1 / 16)
+        return jnp.minimum(2 * _tree.eps(like) * terms + _SVD_ERROR, 1 / 16)
 
     def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
         return self._from_axes(_project_on_axes(self._axes(like), self._to_axes(d), outside))
