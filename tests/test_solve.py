@@ -155,12 +155,14 @@ def test_solve_composes_with_jit_and_vmap_and_reports_traced_mistakes(full):
 
 def test_solve_batch_composes_with_jit_and_any_number_of_trials():
     x0, cost = batch(3)
-    solve = jax.jit(
-        lambda x0, args: sgm.solve_batch(PROBLEM, METHOD, x0=x0, args=args, steps=STEPS)
-    )
-    whole = run(x0, cost)
-    assert_same(solve(x0[:5], {"cost": cost[:5], "tip": None}), take(whole, slice(5)))
-    chex.assert_trees_all_equal(run(x0[:5], cost[:5]), take(whole, slice(5)))
+
+    def solve(x0, args):
+        # Few steps, since once values tie, rounding decides which point is the best.
+        return sgm.solve_batch(PROBLEM, METHOD, x0=x0, args=args, steps=8)
+
+    staged = jax.jit(solve)(x0[:5], {"cost": cost[:5], "tip": None})
+    assert_same(staged, take(solve(x0, {"cost": cost}), slice(5)))
+    chex.assert_trees_all_equal(run(x0[:5], cost[:5]), take(run(x0, cost), slice(5)))
 
 
 def test_a_pytree_takes_the_steps_of_its_flat_vector(full):
