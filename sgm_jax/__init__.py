@@ -5,11 +5,11 @@ from types import ModuleType
 
 from sgm_jax import methods, oracles, problems, sets
 from sgm_jax._estimate import Estimate, Rate
-from sgm_jax._montecarlo import success_rate
+from sgm_jax._montecarlo._success import success_rate
+from sgm_jax._objective._problem import Problem
 from sgm_jax._optax import averaged_params, glide, optimizer
-from sgm_jax._problem import Problem
 from sgm_jax._result import History, Result, Status
-from sgm_jax._solve import solve, solve_batch
+from sgm_jax._solve._solve import solve, solve_batch
 
 __all__ = [
     "Estimate",

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 
 
 class Status(enum.IntEnum):

@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
 

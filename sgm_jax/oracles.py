@@ -10,9 +10,9 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from sgm_jax import _checks, _tree
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 
 __all__ = ["additive_noise", "minibatch"]
 

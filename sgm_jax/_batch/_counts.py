@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sgm_jax import _memory
 from sgm_jax._batch import _cores, _hosts, _xla
 from sgm_jax._batch._plan import Plan, make_plan
 from sgm_jax._batch._tile import run_tile
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import State, Trial
+from sgm_jax._trial._trial import State, Trial
+from sgm_jax._util import _memory
+from sgm_jax._util._tree import PyTree
 
 _CALL_WORK = 2**29  # Some tens of milliseconds on a core: often enough to report and interrupt.
 _THREADED_WORK = 2**24  # Less takes no longer than starting the threads.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 
 _MOST_ENTRIES = 8
 

@@ -11,9 +11,9 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from sgm_jax import _jaxprs
 from sgm_jax._batch import _entries
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _jaxprs
+from sgm_jax._util._tree import PyTree
 
 # The request is not a public one, and XLA aborts where it cannot meet it. So it is made only of
 # releases that were tested, and only for what they are known to compile inside one function.

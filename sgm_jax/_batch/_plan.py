@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sgm_jax import _jaxprs, _memory, _tree
 from sgm_jax._batch import _rewrite
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import Trial
+from sgm_jax._trial._trial import Trial
+from sgm_jax._util import _jaxprs, _memory, _tree
+from sgm_jax._util._tree import PyTree
 
 _MOST_SPLIT_ENTRIES = 4  # Beyond this, entry-by-entry code takes too long to compile.
 _SPLIT_TILE = 128

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax import _checks, _memory
 from sgm_jax._batch import _cores, _xla
 from sgm_jax._batch._plan import Plan, ceil_power, floor_power, make_plan
 from sgm_jax._batch._tile import record_tile, run_tile
 from sgm_jax._result import Result
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import State, Trial, enter
+from sgm_jax._trial._trial import State, Trial, enter
+from sgm_jax._util import _checks, _memory
+from sgm_jax._util._tree import PyTree
 
 _CALL_WORK = 2**26  # Enough arithmetic in a call to hide the cost of making it.
 

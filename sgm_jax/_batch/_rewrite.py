@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.random import threefry_prng_impl
 
 from sgm_jax._batch import _entries, _kernels
-from sgm_jax._jaxprs import bind, interpret
-from sgm_jax._tree import PyTree
+from sgm_jax._util._jaxprs import bind, interpret
+from sgm_jax._util._tree import PyTree
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from sgm_jax import _loop
 from sgm_jax._batch import _entries, _native
 from sgm_jax._batch._plan import Plan
 from sgm_jax._result import Result
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import State, Trial
+from sgm_jax._trial import _loop
+from sgm_jax._trial._trial import State, Trial
+from sgm_jax._util._tree import PyTree
 
 Start = Callable[[Trial, PyTree], State]
 

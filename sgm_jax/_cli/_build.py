@@ -15,7 +15,7 @@ import numpy as np
 
 from sgm_jax import methods, problems
 from sgm_jax._cli._output import UsageError, explain
-from sgm_jax._problem import Problem, diameter
+from sgm_jax._objective._problem import Problem, diameter
 
 METHODS = ("auto", "constant", "diminishing", "normalized", "lipschitz_free", "strongly_convex")
 PROBLEMS = {

@@ -17,8 +17,8 @@ import typer
 from rich import progress
 from rich.console import Console
 
-from sgm_jax import _checks, _memory
 from sgm_jax._batch._hosts import JobError
+from sgm_jax._util import _checks, _memory
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
 
@@ -51,7 +51,10 @@ def explain(error: BaseException) -> str:
 def _place_in_user_code(error: BaseException | None) -> str:
     installed = (
         *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-        *(str(Path(file).parent) + os.sep for file in (jax.__file__, _checks.__file__)),
+        *(
+            str(folder) + os.sep
+            for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
+        ),
         "<",
     )
     while error is not None:

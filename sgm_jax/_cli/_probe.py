@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
+from sgm_jax._util import _tree
 
 Probe = list[list[float | None]]
 

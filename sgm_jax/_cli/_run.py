@@ -12,8 +12,8 @@ import jax
 from sgm_jax._batch import _hosts
 from sgm_jax._cli import _build, _checkpoint, _output, _probe
 from sgm_jax._estimate import Estimate
-from sgm_jax._montecarlo import describe, success_rate
-from sgm_jax._problem import Problem
+from sgm_jax._montecarlo._success import describe, success_rate
+from sgm_jax._objective._problem import Problem
 from sgm_jax.methods import Method
 
 _SAVE_SECONDS = 1.0

@@ -18,8 +18,8 @@ from scipy import special
 
 from sgm_jax import methods, plot, problems
 from sgm_jax._experiments import _tables, _theory
-from sgm_jax._problem import Problem
-from sgm_jax._solve import solve, solve_batch
+from sgm_jax._objective._problem import Problem
+from sgm_jax._solve._solve import solve, solve_batch
 from sgm_jax.plot import _canvas
 
 _STYLES: dict[Any, dict[str, Any]] = {

@@ -13,9 +13,9 @@ import numpy as np
 from sgm_jax import methods, problems
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
-from sgm_jax._montecarlo import success_rate
-from sgm_jax._problem import Problem
-from sgm_jax._solve import solve_batch
+from sgm_jax._montecarlo._success import success_rate
+from sgm_jax._objective._problem import Problem
+from sgm_jax._solve._solve import solve_batch
 
 Row = dict[str, Any]
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax import _ergodic, _tree
 from sgm_jax._optax import _inputs
 from sgm_jax._optax._landing import rounded
-from sgm_jax._tree import PyTree
+from sgm_jax._trial import _ergodic
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
 

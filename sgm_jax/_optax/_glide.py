@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from sgm_jax import _tree
 from sgm_jax._optax import _inputs
 from sgm_jax._optax._landing import glide_in_box, land, promote
 from sgm_jax._step import gliding_step
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
 from sgm_jax.sets import Box
 from sgm_jax.sets._base import ConvexSet, as_set

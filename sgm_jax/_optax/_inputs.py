@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax import _checks
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import enter
+from sgm_jax._trial._trial import enter
+from sgm_jax._util import _checks
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet, Product
 from sgm_jax.sets._product import _is_factor
 

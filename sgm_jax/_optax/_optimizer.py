@@ -8,12 +8,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from sgm_jax import _checks, _tree
+from sgm_jax._objective._problem import Evaluation, resolve_radius
 from sgm_jax._optax import _average, _inputs
 from sgm_jax._optax._glide import tally
 from sgm_jax._optax._landing import land, promote
-from sgm_jax._problem import Evaluation, resolve_radius
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting, as_method
 from sgm_jax.methods._beta import Search
 from sgm_jax.methods._paper import Constant, StronglyConvex, lipschitz_free

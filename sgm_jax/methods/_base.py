@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from sgm_jax._problem import Evaluation
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
+from sgm_jax._objective._problem import Evaluation
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
 

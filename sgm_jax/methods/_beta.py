@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _checks
-from sgm_jax._struct import Struct
+from sgm_jax._util import _checks
+from sgm_jax._util._struct import Struct
 
 
 class Search(Struct):

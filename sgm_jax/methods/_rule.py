@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._problem import Evaluation
+from sgm_jax._objective._problem import Evaluation
 from sgm_jax._step import gliding_step
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Move, Setting
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
 from sgm_jax.methods._weights import Weights

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _checks
-from sgm_jax._struct import Struct
+from sgm_jax._util import _checks
+from sgm_jax._util._struct import Struct
 
 
 class Weights(Struct):

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.plot import _canvas
 from sgm_jax.plot._plane import Plane
 

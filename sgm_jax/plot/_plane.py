@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgm_jax import _tree, sets
-from sgm_jax._problem import Problem, as_problem
-from sgm_jax._tree import PyTree
+from sgm_jax import sets
+from sgm_jax._objective._problem import Problem, as_problem
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _checks, _tree
+from sgm_jax._util import _checks, _tree
 
 
 def finite(name: str, value: Any, ndims: tuple[int, ...], layout: str) -> Array:

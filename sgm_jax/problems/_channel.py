@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from sgm_jax import _checks
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
+from sgm_jax._util import _checks
 from sgm_jax.problems import _arrays
 from sgm_jax.problems._shared import Data, matmul, on_simplex
 

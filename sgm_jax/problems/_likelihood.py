@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
 from sgm_jax.problems import _arrays
 from sgm_jax.problems._shared import Data, matmul, mean_log_loss, on_simplex
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _checks, sets
-from sgm_jax._problem import Problem
+from sgm_jax import sets
+from sgm_jax._objective._problem import Problem
+from sgm_jax._util import _checks
 
 
 def _dome(x: Array, args: tuple[Array, Array]) -> Array:

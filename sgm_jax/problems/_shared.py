@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import sets
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
 
 Data = dict[str, Array]
 

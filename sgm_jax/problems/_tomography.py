@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _checks, sets
-from sgm_jax._problem import Problem
+from sgm_jax import sets
+from sgm_jax._objective._problem import Problem
+from sgm_jax._util import _checks
 from sgm_jax.problems import _arrays
 from sgm_jax.problems._shared import Data, matmul, mean_log_loss
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _checks, _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._radial import (
     RadialSet,
     finite_parameter,

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _checks, _tree
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._guard import guard
 
 

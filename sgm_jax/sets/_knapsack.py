@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _tree
+from sgm_jax._util import _tree
 
 # Each refinement gains a mantissa's worth of digits, so these span any exponent range.
 _REFINEMENTS = 40

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _checks, _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
 
 

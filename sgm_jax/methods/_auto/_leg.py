@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 
 
 class Point(NamedTuple):

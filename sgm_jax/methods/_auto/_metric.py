@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import Box, BoxSection, ConvexSet, Product, Simplex
 from sgm_jax.sets._product import Free
 

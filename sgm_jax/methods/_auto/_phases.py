@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._problem import Evaluation
+from sgm_jax._objective._problem import Evaluation
 from sgm_jax._step import glide_towards
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._auto import _level, _metric, _spectral
 from sgm_jax.methods._auto._leg import Leg, Point
 from sgm_jax.methods._base import Method, Move, Setting

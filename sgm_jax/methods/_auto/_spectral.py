@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._auto import _secants
 from sgm_jax.methods._auto._leg import Leg
 

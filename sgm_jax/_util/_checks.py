@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._tree import PyTree
+from sgm_jax._util._tree import PyTree
 
 ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) before making any array'
 

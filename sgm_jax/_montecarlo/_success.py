@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax import _checks, _tree
 from sgm_jax._batch import _counts, _xla
 from sgm_jax._estimate import Estimate, Rate
-from sgm_jax._problem import Problem, as_problem, diameter, shaped_as
-from sgm_jax._solve import make_trial
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import State, Trial, enter, is_alive
+from sgm_jax._objective._problem import Problem, as_problem, diameter, shaped_as
+from sgm_jax._solve._solve import make_trial
+from sgm_jax._trial._trial import State, Trial, enter, is_alive
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _certificate, _ergodic, _tree
-from sgm_jax._problem import Problem
+from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
+from sgm_jax._trial import _certificate, _ergodic
+from sgm_jax._util import _tree
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
 from sgm_jax.methods._rule import Rule
 from sgm_jax.sets import ConvexSet

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _tree
 from sgm_jax._result import History
-from sgm_jax._trial import RUNNING, Info, State, Trial, is_alive
+from sgm_jax._trial._trial import RUNNING, Info, State, Trial, is_alive
+from sgm_jax._util import _tree
 
 Carry = TypeVar("Carry")
 

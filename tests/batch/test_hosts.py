@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
     """The two processes of `host_script`, once they have ended."""
-    script, address = Path(__file__).with_name("host_script.py"), job.free_address()
+    script, address = Path(job.__file__).with_name("host_script.py"), job.free_address()
     with job.launcher(tmp_path_factory.mktemp("library"), tmp_path_factory) as start:
         processes = [start(script, address, process) for process in range(2)]
         for process in processes:

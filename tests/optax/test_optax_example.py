@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "mixture_training.py"))
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "mixture_training.py"))
 
 
 @functools.cache

@@ -5,12 +5,14 @@ from typing import Any
 import jax
 from jax import Array
 
-from sgm_jax import _checks, _memory, _rows, _tree, methods
+from sgm_jax import methods
 from sgm_jax._batch import _results
-from sgm_jax._problem import Problem, as_problem
+from sgm_jax._objective._problem import Problem, as_problem
 from sgm_jax._result import History, Result, Status
-from sgm_jax._tree import PyTree
-from sgm_jax._trial import Trial
+from sgm_jax._solve import _rows
+from sgm_jax._trial._trial import Trial
+from sgm_jax._util import _checks, _memory, _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, as_method
 from sgm_jax.methods._beta import Search
 from sgm_jax.methods._rule import Rule

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._problem import Evaluation
-from sgm_jax._tree import PyTree
+from sgm_jax._objective._problem import Evaluation
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
 # How far, as a share of its size, a user's objective may be off. It may use float32 within.

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax import _jaxprs
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _jaxprs
+from sgm_jax._util._tree import PyTree
 
 _MOST_UNROLLED = 8  # Pieces. Comparisons in pairs fuse, whereas an argmax does not.
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax import _autodiff, _checks, _tree, oracles
-from sgm_jax._struct import Struct
-from sgm_jax._tree import PyTree
+from sgm_jax import oracles
+from sgm_jax._objective import _autodiff
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
 
 

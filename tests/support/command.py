@@ -12,7 +12,7 @@ import pytest
 import sgm_jax as sgm
 from sgm_jax._cli import main
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 # About half of these trials succeed, so a trial that is lost, repeated or another shows.
 RENEGAR = "estimate renegar -m normalized --beta 0.1 --steps 100 --tol 3.7e-3"
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _checks, _tree
-from sgm_jax._problem import Problem
-from sgm_jax._tree import PyTree
+from sgm_jax._objective._problem import Problem
+from sgm_jax._util import _checks, _tree
+from sgm_jax._util._tree import PyTree
 
 
 def check(problem: Problem, x0: PyTree, args: PyTree) -> tuple[PyTree, PyTree, int]:

@@ -16,8 +16,11 @@ import optax
 import pytest
 
 import sgm_jax as sgm
-from sgm_jax import _memory, _montecarlo, _solve, methods, problems, sets
+from sgm_jax import methods, problems, sets
 from sgm_jax._batch import _counts, _plan, _xla
+from sgm_jax._montecarlo import _success
+from sgm_jax._solve import _solve
+from sgm_jax._util import _memory
 
 
 def test_devices_and_meshes_give_the_counts_of_one_device():
@@ -71,12 +74,12 @@ def test_solve_and_solve_batch_lower(name, monkeypatch):
 
 @pytest.mark.parametrize("sharded", [False, True])
 def test_the_program_of_success_rate_lowers_and_shares_only_counts(sharded):
-    trial = _montecarlo._lean(_solve.make_trial(problems.ellipse(), methods.normalized(), 9, None))
+    trial = _success._lean(_solve.make_trial(problems.ellipse(), methods.normalized(), 9, None))
     mesh = jax.sharding.AbstractMesh((8,), ("trials",)) if sharded else None
     plan = _plan.make_plan(trial, accelerator())
-    program = _counts._Program(plan, _montecarlo._start, _montecarlo._judge, "threefry2x32", mesh)
+    program = _counts._Program(plan, _success._start, _success._judge, "threefry2x32", mesh)
     count = _xla.jit(_counts._count_spans if sharded else _counts._count_span, plan.tuned)
-    criteria, key = _montecarlo._Criteria(None, 1e-9), np.zeros(2, np.uint32)
+    criteria, key = _success._Criteria(None, 1e-9), np.zeros(2, np.uint32)
     spans = jax.ShapeDtypeStruct((4,), np.uint32)
     if sharded:
         by_device = jax.NamedSharding(mesh, jax.P("trials"))

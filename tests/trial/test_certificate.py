@@ -8,7 +8,8 @@ import pytest
 from kinked import dem
 
 import sgm_jax as sgm
-from sgm_jax import _autodiff, methods, sets
+from sgm_jax import methods, sets
+from sgm_jax._objective import _autodiff
 
 pytestmark = pytest.mark.usefixtures("default_code_generator")
 

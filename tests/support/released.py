@@ -14,7 +14,7 @@ import optax
 
 import sgm_jax as sgm
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRIALS = [0, 1, 130, 2**32 + 5]
 DOMAINS = {
     "box": sgm.sets.Box(-1, 2),

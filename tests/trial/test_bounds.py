@@ -8,7 +8,8 @@ import reference as ref
 from jax.tree_util import Partial
 
 import sgm_jax as sgm
-from sgm_jax import _ergodic, methods
+from sgm_jax import methods
+from sgm_jax._trial import _ergodic
 
 TRIALS, N = 256, 5
 MU, L = 0.5, 4.0

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax import _tree
-from sgm_jax._tree import PyTree
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Move
 from sgm_jax.methods._paper import Diminishing, Normalized, StronglyConvex
 from sgm_jax.methods._rule import Rule

@@ -1,0 +1,1 @@
+"""Success rates over random starts."""

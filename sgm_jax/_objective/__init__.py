@@ -1,0 +1,1 @@
+"""The objective that the user supplies, and its first-order oracle."""

@@ -1,0 +1,1 @@
+"""One trial: its loop, its alive mask, its certificate and its average."""

@@ -1,0 +1,1 @@
+"""Pytrees, argument checks, jaxprs and memory. Nothing here knows of optimization."""
