@@ -11,7 +11,8 @@ import jax
 from jax import Array
 
 from sgm_jax._util import _checks, _tree
-from sgm_jax._util._struct import Struct
+from sgm_jax._util._struct import Struct, with_fields
+from sgm_jax._util._traced import trace
 from sgm_jax._util._tree import PyTree
 
 __all__ = ["additive_noise", "minibatch"]
@@ -23,6 +24,14 @@ class _Oracle(Struct, abc.ABC):
     @abc.abstractmethod
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
         """One estimate at ``x``, given the exact subgradient function ``exact(x, args)``."""
+
+    def exact_calls(self, args: PyTree) -> list[PyTree]:
+        """The ``args``, or their types, with which `draw` calls ``exact``."""
+        return [args]
+
+    def snapshot(self, x: PyTree, args: PyTree, key: Array | None) -> "_Oracle":
+        """This oracle with any function of the user's traced, for draws like this one."""
+        return self
 
 
 class _AdditiveNoise(_Oracle):
@@ -38,6 +47,17 @@ class _Minibatch(_Oracle):
     size: int
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
+        rows = jax.random.randint(key, (self.size,), 0, self._length(args))
+        return exact(x, jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, args))
+
+    def exact_calls(self, args: PyTree) -> list[PyTree]:
+        def batch(leaf: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((self.size, *leaf.shape[1:]), leaf.dtype)
+
+        self._length(args)
+        return [jax.tree.map(lambda leaf: batch(leaf) if leaf.ndim else leaf, args)]
+
+    def _length(self, args: PyTree) -> int:
         lengths = {leaf.shape[0] for leaf in jax.tree.leaves(args) if leaf.ndim}
         if lengths <= {0}:
             raise ValueError(
@@ -49,8 +69,7 @@ class _Minibatch(_Oracle):
                 "minibatch draws rows of args, so the arrays in args must share their first axis; "
                 f"got lengths {sorted(lengths)}. Close over any other array in fun."
             )
-        rows = jax.random.randint(key, (self.size,), 0, lengths.pop())
-        return exact(x, jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, args))
+        return lengths.pop()
 
 
 class _Keyed(_Oracle):
@@ -60,6 +79,15 @@ class _Keyed(_Oracle):
         self.fn = fn
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
+        return self.fn(*self._inputs(x, args, key))
+
+    def exact_calls(self, args: PyTree) -> list[PyTree]:
+        return []
+
+    def snapshot(self, x: PyTree, args: PyTree, key: Array | None) -> _Oracle:
+        return with_fields(self, fn=trace(self.fn, self._inputs(x, args, key)))
+
+    def _inputs(self, x: PyTree, args: PyTree, key: Array | None) -> tuple[PyTree, ...]:
         inputs = (x, key) if args is None else (x, args, key)
         if not _checks.accepts(self.fn, len(inputs)):
             raise TypeError(
@@ -67,7 +95,7 @@ class _Keyed(_Oracle):
                 f"with it. This problem has {'no ' if args is None else ''}args, but oracle does "
                 "not fit that."
             )
-        return self.fn(*inputs)
+        return inputs
 
 
 def additive_noise(scale: float | Array) -> _Oracle:

@@ -15,9 +15,11 @@ from sgm_jax._batch import _counts, _xla
 from sgm_jax._estimate import Estimate, Rate
 from sgm_jax._objective._problem import Problem, as_problem, diameter, shaped_as
 from sgm_jax._solve._solve import make_trial
+from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import State, Trial, enter, is_alive
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _keys, _tree
 from sgm_jax._util._struct import Struct
+from sgm_jax._util._traced import for_any_mesh, trace
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 
@@ -81,11 +83,13 @@ def success_rate(
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     _checks.function("callback", callback, optional=True)
-    criteria = _Criteria(_checks.function("sampler", sampler, optional=True), tol)
-    if sampler is None:
+    if _checks.function("sampler", sampler, optional=True) is None:
         _check_bounded(problem)
     trial = _lean(make_trial(problem, method, steps, None))
     settings = describe(problem, trial.method, key, trial.steps, tol)
+    key = _keys.batch_invariant(key)
+    with for_any_mesh():
+        trial, criteria = snapshot(trial, key), _Criteria(trace(sampler, (key,)), tol)
 
     done, counts = 0, np.zeros(2, np.int64)
     experiment = _counts.Experiment(_start, _judge, trial, criteria)

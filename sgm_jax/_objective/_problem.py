@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import oracles
-from sgm_jax._objective import _autodiff
+from sgm_jax._objective import _autodiff, _user_sets
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
@@ -30,10 +30,11 @@ class Problem(Struct):
 
     Args:
         fun: The objective ``fun(x)``, or ``fun(x, args)`` if ``args`` is given. It returns a real
-            scalar. It may be ``None`` if ``oracle`` is your own function.
+            scalar. It may be ``None`` if ``oracle`` is your own function. Each call of a solver
+            uses the values that your functions close over at that moment.
         domain: A set from `sgm_jax.sets`.
         x0: The start, any pytree of arrays. It fixes the shape and dtype of every iterate.
-        args: A pytree of data. Changing its numbers never recompiles, whereas a new function does.
+        args: A pytree of data, which `solve_batch` can vary from trial to trial.
         f_star: The optimal value, if known. It judges success, and no method reads it.
         radius: The paper's R: every feasible point is within R of a minimizer. By default the
             diameter of ``domain``, which must then be bounded.
@@ -48,6 +49,8 @@ class Problem(Struct):
         >>> print(sgm.solve(problem).x.round(6))
         [0.5 0.5]
     """
+
+    _radius_can_change = False
 
     def __init__(
         self,
@@ -82,6 +85,8 @@ class Problem(Struct):
         if _tree.size(self.x0) == 0:
             raise ValueError(f"x0 must hold at least one number, got {x0!r}.")
         self.radius = resolve_radius(radius, self.domain, self.x0)
+        if radius is None and not _user_sets.is_built_in(self.domain):
+            self._radius_can_change = True
 
     def value(self, x: PyTree) -> Array:
         """The exact objective at ``x``."""
@@ -90,7 +95,7 @@ class Problem(Struct):
     def _value(self, x: PyTree, args: PyTree) -> Array:
         if self.fun is None:
             return jnp.full((), jnp.nan, _tree.scalar_dtype(x))
-        value = _call("fun", self.fun, x, args)
+        value = call("fun", self.fun, x, args)
         if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
             raise ValueError(
                 f"fun must return one scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
@@ -102,7 +107,7 @@ class Problem(Struct):
 
     def _value_and_subgradient(self, x: PyTree, args: PyTree) -> tuple[Array, PyTree]:
         if self.subgradient is not None:
-            grad = _call("subgradient", self.subgradient, x, args)
+            grad = call("subgradient", self.subgradient, x, args)
             return self._value(x, args), shaped_as("subgradient", grad, x)
         value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x)
         # For complex points, JAX returns the conjugate of the direction of ascent.
@@ -123,7 +128,7 @@ class Problem(Struct):
         if self.has_subgradient is not None:
             with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
             args = self.args if with_args else None
-            ok &= _tree.every(_call("has_subgradient", self.has_subgradient, x, args))
+            ok &= _tree.every(call("has_subgradient", self.has_subgradient, x, args))
         norm = _tree.norm(grad)
         return Evaluation(value, grad, norm, ok & (norm < jnp.inf))
 
@@ -134,7 +139,18 @@ def as_problem(problem: Any) -> Problem:
     return problem
 
 
-diameter = jax.jit(lambda domain, like: domain.diameter(like))
+_diameter = jax.jit(lambda domain, like: domain.diameter(like))
+
+
+def diameter(domain: ConvexSet, like: PyTree) -> Array:
+    return _diameter(_user_sets.stamp(domain, like), like)
+
+
+def present_radius(problem: Problem, domain: ConvexSet) -> Any:
+    """The problem's radius, measured again if it is that of a user's set, which may have grown."""
+    if problem._radius_can_change:
+        return resolve_radius(None, domain, problem.x0)
+    return problem.radius
 
 
 def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
@@ -153,7 +169,7 @@ def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
     return float(width)
 
 
-def _call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
+def call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
     inputs = (x,) if args is None else (x, args)
     if not _checks.accepts(fn, len(inputs)):
         raise TypeError(

@@ -10,8 +10,9 @@ from sgm_jax._batch import _results
 from sgm_jax._objective._problem import Problem, as_problem
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve import _rows
+from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _memory, _tree
+from sgm_jax._util import _checks, _keys, _memory, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, as_method
 from sgm_jax.methods._beta import Search
@@ -57,7 +58,8 @@ def solve(
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
     every = _history_stride(history, trial, trials=1)
-    result = _results.solve_single(trial, _oracle_key(problem, key), every)
+    key = _oracle_key(problem, key)
+    result = _results.solve_single(snapshot(trial, key), key, every)
     if not _checks.is_traced(result.status) and int(result.status) == Status.INFEASIBLE_START:
         raise ValueError(Status.INFEASIBLE_START.message)
     return result
@@ -100,7 +102,8 @@ def solve_batch(
     trial = make_trial(problem, method, steps, tol)
     x0, args, trials = _rows.check(problem, x0, args)
     every = _history_stride(history, trial, trials)
-    return _results.solve_many(trial, _oracle_key(problem, key), every, x0, args)
+    key = _oracle_key(problem, key)
+    return _results.solve_many(snapshot(trial, key, args), key, every, x0, args)
 
 
 def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) -> Trial:
@@ -129,7 +132,7 @@ def _oracle_key(problem: Problem, key: Array | None) -> Array | None:
     if key is None and problem.oracle is not None:
         raise ValueError("A stochastic oracle needs a key: pass key=jax.random.key(0).")
     key = None if key is None else _checks.key(key)
-    return None if problem.oracle is None else key
+    return None if key is None or problem.oracle is None else _keys.batch_invariant(key)
 
 
 def _history_stride(history: bool | int, trial: Trial, trials: int) -> int:

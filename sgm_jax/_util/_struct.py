@@ -76,3 +76,18 @@ class Struct:
         vars(new).update(zip(names, children, strict=True))
         vars(new).update(static, **{_LAYOUT: aux})
         return new
+
+
+def fields(struct: Struct) -> dict[str, Any]:
+    """The attributes of ``struct``."""
+    return {name: value for name, value in vars(struct).items() if name != _LAYOUT}
+
+
+def with_fields(struct: Any, /, **changes: object) -> Any:
+    """``struct`` with other attributes, static or not, and unchecked. Itself if none differs."""
+    own = vars(struct)
+    if all(name in own and own[name] is value for name, value in changes.items()):
+        return struct
+    new = object.__new__(type(struct))
+    vars(new).update(fields(struct), **changes)
+    return new

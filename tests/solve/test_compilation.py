@@ -14,20 +14,6 @@ def fun(x, data):
     return jnp.mean((data @ x - 1) ** 2)
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one for each program that XLA is asked for."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def data(v):
     return np.full((4, 2), v, float)
 
@@ -55,7 +41,7 @@ def success_rate(fun, v, n):
 
 
 @pytest.mark.parametrize("call", [solve, solve_batch, success_rate])
-def test_other_numbers_neither_trace_nor_compile(call, compilations):
+def test_other_numbers_compile_nothing_and_trace_each_function_once(call, compilations):
     traces = []
 
     def counted(x, data):
@@ -64,10 +50,10 @@ def test_other_numbers_neither_trace_nor_compile(call, compilations):
 
     first = call(counted, 0.5, 2)
     assert compilations
-    before = len(traces), len(compilations)
+    before = len(compilations)
     # Integers, NumPy scalars and beta = 1 are numbers like any other.
     others = [call(counted, 1, 3), call(counted, np.float32(0.25), np.int64(7))]
-    assert (len(traces), len(compilations)) == before
+    assert (len(traces), len(compilations)) == (3, before)
     assert len({float(v) for v in (first, *others)}) == 3
 
 

@@ -1,0 +1,115 @@
+"""Keys compiled code on what the methods of a user's set compute now.
+
+They may read globals, attributes of the class, or functions that the set holds, none of which a
+pytree's structure shows. So the methods are traced, and the set gets their form as a static
+attribute. The set's own numbers stay leaves; a change in anything else compiles anew.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sgm_jax._util import _traced
+from sgm_jax._util._forms import Form
+from sgm_jax._util._struct import Struct, fields, with_fields
+from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import ConvexSet, Product
+
+_METHODS = (
+    *("project", "contains", "is_interior", "linear_min", "sample"),
+    *("diameter", "interior_point", "nudge", "pull_inside"),
+)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Stamp:
+    form: Form
+    returns: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Uncompared:
+    fn: Any = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Held:
+    """A function in a set. The stamp stands for it, so a new lambda need not compile anything."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.__wrapped__ = fn
+
+    def tree_flatten(self) -> tuple[tuple[()], _Uncompared]:
+        return (), _Uncompared(self.__wrapped__)
+
+    @classmethod
+    def tree_unflatten(cls, held: _Uncompared, _: object) -> "_Held":
+        return cls(held.fn)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.__wrapped__(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "__wrapped__"), name)
+
+
+def is_built_in(domain: ConvexSet) -> bool:
+    """Whether no part of ``domain`` runs code of the user's."""
+    if type(domain) is Product:
+        return all(map(is_built_in, jax.tree.leaves(domain.sets, _is_set)))
+    return _is_ours(type(domain))
+
+
+def stamp(domain: ConvexSet, like: PyTree) -> ConvexSet:
+    """``domain`` as it is now, for points shaped as ``like``."""
+    if is_built_in(domain) or "_stamp" in vars(domain):
+        return domain
+    held = _hold_functions(domain)
+    traced, returns = _traced.to_jaxpr(_call_methods, (held, like))
+    return with_fields(held, _stamp=_Stamp(Form(traced), returns))
+
+
+def _call_methods(domain: ConvexSet, x: PyTree) -> PyTree:
+    """The result of each method that the user wrote."""
+    if type(domain) is Product:
+        return domain._map(lambda s, part: None if is_built_in(s) else _call_methods(s, part), x)
+    results = {}
+    for name in _METHODS:
+        if hasattr(domain, name) and not _is_ours(method := getattr(domain, name)):
+            # The run may not need the method. If it does, it raises the same error.
+            with contextlib.suppress(Exception):
+                results[name] = method(jax.random.key(0), x) if name == "sample" else method(x)
+    return results
+
+
+def _hold_functions(value: Any) -> Any:
+    if isinstance(value, Struct):
+        return with_fields(value, **{k: _hold_functions(v) for k, v in fields(value).items()})
+    if _is_function(value):
+        leaves = jax.tree.leaves(value)
+        is_data = all(isinstance(v, float | np.ndarray | jax.Array) for v in leaves)
+        return value if is_data else _Held(value)
+
+    def is_part(v: Any) -> bool:
+        return _is_function(v) or isinstance(v, Struct)
+
+    if not any(map(is_part, jax.tree.leaves(value, is_part))):
+        return value
+    return jax.tree.map(lambda v: _hold_functions(v) if is_part(v) else v, value, is_leaf=is_part)
+
+
+def _is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, type)
+
+
+def _is_set(value: object) -> bool:
+    return isinstance(value, ConvexSet)
+
+
+def _is_ours(code: object) -> bool:
+    return str(getattr(code, "__module__", "")).startswith("sgm_jax.sets._")
