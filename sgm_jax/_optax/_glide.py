@@ -15,8 +15,8 @@ from sgm_jax._step import gliding_step
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
-from sgm_jax.sets import Box
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._product import map_factors
 
 _SLICES = 10  # XLA no longer fuses 16, and 4 leave too much for the next pass.
 
@@ -105,12 +105,12 @@ def _glided(
         # An update already points downhill, and has its step size in it.
         target = gliding_step(factor, x, u, jnp.array(-1), beta)
         update = land(factor, x, target, moves, beta)
-        if type(factor) is not Box:
+        if factor.entrywise_bounds(x) is None:
             return update
         # Where beta is a constant, the compiler drops the side not taken.
         return _tree.where(beta < 1, glide_in_box(factor, x, u, moves, beta), update)
 
-    return promote(_inputs.map_factors(one, domain, x, updates), updates), valid
+    return promote(map_factors(one, domain, x, updates), updates), valid
 
 
 @jax.jit

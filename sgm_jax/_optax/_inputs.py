@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax._trial._trial import enter
 from sgm_jax._util import _checks
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import ConvexSet, Product
-from sgm_jax.sets._product import _is_factor
+from sgm_jax.sets import ConvexSet
+from sgm_jax.sets._product import map_factors
+from sgm_jax.sets._start import enter
 
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, but you are "
@@ -60,19 +60,6 @@ def children(node: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
-def map_factors(
-    fn: Callable[..., PyTree], domain: ConvexSet | None, x: PyTree, *rest: PyTree
-) -> PyTree:
-    """Apply ``fn(set, subtree, ...)`` to each factor of ``domain``. A free one is ``None``."""
-    if not jax.tree.leaves(x):
-        return x
-    if not isinstance(domain, Product):
-        return fn(domain, x, *rest)
-    return jax.tree.map(
-        functools.partial(map_factors, fn), domain.sets, x, *rest, is_leaf=_is_factor
-    )
-
-
 _feasible = jax.jit(lambda domain, x: enter(domain, x)[1])
 
 
@@ -82,7 +69,7 @@ def check_start(domain: ConvexSet, params: PyTree) -> None:
         return
     domain = restrict(domain, params)
     jax.eval_shape(domain.contains, as_arrays(params))
-    domain._check(as_arrays(params))
+    domain.validate_for(as_arrays(params))
     paths = jax.tree_util.tree_map_with_path(lambda path, _: jax.tree_util.keystr(path), params)
 
     def check(factor: ConvexSet | None, part: PyTree, paths: PyTree) -> None:

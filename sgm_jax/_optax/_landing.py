@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import Box, ConvexSet
+from sgm_jax.sets import ConvexSet
 
 
 def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array) -> PyTree:
@@ -23,7 +23,7 @@ def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array
     resting = _tree.add_scaled(x, share, _tree.sub(domain.interior_point(x), x))
     target = _tree.where(moves, target, resting)
     update = jax.tree.map(_up_to, x, target)
-    if type(domain) is Box:  # Each entry lands between two interior ones.
+    if domain.entrywise_bounds(x) is not None:  # Each entry lands between two interior ones.
         return update
 
     def lands_inside(update: PyTree) -> Array:
@@ -38,7 +38,7 @@ def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array
     return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
 
 
-def glide_in_box(box: Box, x: PyTree, u: PyTree, moves: Array, beta: Array) -> PyTree:
+def glide_in_box(box: ConvexSet, x: PyTree, u: PyTree, moves: Array, beta: Array) -> PyTree:
     """What `land` makes of a gliding step with ``beta < 1``, in a third of the arithmetic.
 
     It aims at the box that `nudge` clips to, a float or two smaller. A factor below 1 takes back

@@ -19,6 +19,7 @@ from sgm_jax.methods._beta import Search
 from sgm_jax.methods._paper import Constant, StronglyConvex, lipschitz_free
 from sgm_jax.methods._rule import Rule
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._product import map_factors
 
 _DEFAULT_METHOD = lipschitz_free()
 
@@ -129,7 +130,7 @@ def _step(
         # A fixed scale for powers of s, so that a resumed run may plan other `steps`.
         weight = rule._weight(move, state.count, setting._replace(horizon=1024))
         average = _tree.where(moves, _average.add(average, setting.domain, x, weight), average)
-    return promote(_inputs.map_factors(one, setting.domain, x, move.x), grads), OptimizerState(
+    return promote(map_factors(one, setting.domain, x, move.x), grads), OptimizerState(
         tally(state.count, finite),
         tally(state.nonfinite_count, ~finite),
         tally(state.invalid_count, finite & ~valid),

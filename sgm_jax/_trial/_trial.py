@@ -14,7 +14,7 @@ from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
 from sgm_jax.methods._rule import Rule
-from sgm_jax.sets import ConvexSet
+from sgm_jax.sets._start import enter as enter
 
 RUNNING = -1
 
@@ -196,19 +196,3 @@ def is_alive(status: Array) -> Array:
 
 def _code(condition: Array | bool, then: Array | int, otherwise: Array | int) -> Array:
     return jnp.where(condition, jnp.asarray(then, jnp.int8), jnp.asarray(otherwise, jnp.int8))
-
-
-def enter(domain: ConvexSet, x0: PyTree) -> tuple[PyTree, Array]:
-    """An interior start, and whether ``x0`` was feasible up to rounding.
-
-    An interior ``x0`` is kept as it is. One on the boundary goes in by far more than rounding,
-    since a rule that remembers the largest subgradient would not recover from the first.
-    """
-    epsilon, nearest = _tree.eps(x0), domain.project(x0)
-    size = _tree.norm(x0)
-    # 1e-6 lets through a start that was once stored in float32.
-    slack = 1e-6 * jnp.minimum(domain.diameter(x0), 1 + size) + 16 * epsilon * size
-    feasible = (size < jnp.inf) & (_tree.norm(_tree.sub(x0, nearest)) <= slack)
-    inward = _tree.sub(domain.interior_point(x0), nearest)
-    moved = domain.nudge(_tree.add_scaled(nearest, max(epsilon**0.5, 1e-6), inward))
-    return _tree.where(feasible & ~domain.is_interior(x0), moved, x0), feasible

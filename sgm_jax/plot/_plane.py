@@ -6,6 +6,7 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,16 +26,27 @@ _CIRCLE = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], 1)
 _GRID = 150
 
 
+def _is_simplex(domain: sets.ConvexSet, like: PyTree) -> bool:
+    """Whether the entries have a fixed sum, and no bound but zero."""
+    unravel = _tree.ravel(like)[1]
+    ones = unravel(jnp.ones(3))
+    parts = (*domain.room_to_bounds(ones), domain.tangent_part(ones, ones))
+    below, above, tangent = (_tree.ravel(part)[0] for part in parts)
+    # Two planes would leave only a segment, and take more from a gradient than its mean.
+    slope = unravel(jnp.array([1, 2, -3]))
+    one_plane = np.allclose(_tree.ravel(domain.tangent_part(slope, ones))[0], [1, 2, -3])
+    return bool(np.all((below == 1) & np.isinf(above) & (abs(tangent) < 1e-6)) and one_plane)
+
+
 class Plane:
     """Two numbers are drawn as they are, and three on a simplex as a triangle."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem = as_problem(problem)
         leaves, size = jax.tree.leaves(problem.x0), _tree.size(problem.x0)
-        domain = problem.domain
-        simplex = isinstance(domain, sets.Simplex) and (domain.axis is None or len(leaves) == 1)
-        self.triangle = simplex and size == 3
-        if any(map(np.iscomplexobj, leaves)) or not (size == 2 or self.triangle):
+        real = not any(map(np.iscomplexobj, leaves))
+        self.triangle = real and size == 3 and _is_simplex(problem.domain, problem.x0)
+        if not real or not (size == 2 or self.triangle):
             raise ValueError(
                 f"Only a problem of two real numbers, or of three on a Simplex, can be drawn in "
                 f"the plane, but its x0 holds {size}. sgm.plot.convergence takes any size."

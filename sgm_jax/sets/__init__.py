@@ -4,6 +4,7 @@ from sgm_jax.sets._ball import Ball, L1Ball
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._box import Box
 from sgm_jax.sets._box_section import BoxSection
+from sgm_jax.sets._by_name import by_name
 from sgm_jax.sets._ellipsoid import Ellipsoid
 from sgm_jax.sets._product import Product
 from sgm_jax.sets._simplex import Simplex
@@ -19,4 +20,5 @@ __all__ = [
     "Product",
     "Simplex",
     "Spectraplex",
+    "by_name",
 ]

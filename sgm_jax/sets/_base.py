@@ -11,10 +11,12 @@ from jax import Array, lax
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import _inward
+from sgm_jax.sets._geometry import Geometry, forget_stale_geometry
 from sgm_jax.sets._guard import guard
 
 
-class ConvexSet(Struct, abc.ABC):
+class ConvexSet(Struct, Geometry):
     """A closed convex set with an interior. Subclass it to add your own.
 
     Write `project`, `is_interior`, `linear_min`, and either `interior_point` or `sample`, each
@@ -45,10 +47,7 @@ class ConvexSet(Struct, abc.ABC):
         super().__init_subclass__()
         if not cls.__module__.startswith(f"{__package__}._"):
             guard(cls)
-
-    @abc.abstractmethod
-    def project(self, y: PyTree) -> PyTree:
-        """The nearest point of the set. From outside, it is contained but not interior."""
+            forget_stale_geometry(cls)
 
     @abc.abstractmethod
     def is_interior(self, x: PyTree) -> Array:
@@ -118,9 +117,28 @@ class ConvexSet(Struct, abc.ABC):
         first = jnp.asarray(4 * _tree.eps(x), _tree.scalar_dtype(x))
         return _tree.repeat_while(stuck, pull, (first, x))[1]
 
+    def pull_inside(self, x: PyTree) -> PyTree:
+        """A point near ``x``, far enough inside to start a run from.
+
+        A point well inside is unchanged, and so is a free leaf. Any other, even one outside, ends
+        about a hundredth of the way from the boundary to `interior_point`.
+
+        Example:
+            >>> from sgm_jax.sets import Box
+            >>> print(Box(0, None).pull_inside([-3, 0, 0.5]))
+            [0.01 0.01 0.5 ]
+        """
+        return _pull_inside(self, _checks.point("x", x))
+
     def _check(self, like: PyTree) -> None:
-        """Raise if the set has no interior at this size, which ``jit`` would hide."""
+        self.validate_for(like)
+
+    def validate_for(self, like: PyTree) -> None:
+        """Raise if the set has no interior for points shaped as ``like``. It runs outside jit."""
         return None
+
+
+_pull_inside = jax.jit(_inward.pull_inside)
 
 
 def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
@@ -134,12 +152,22 @@ def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return vector, lambda vector: jax.tree.map(join, x, unravel(vector))
 
 
+def is_factor(node: object) -> bool:
+    """Whether ``node`` is a leaf in a tree of sets, where ``None`` stands for a free part."""
+    return node is None or isinstance(node, ConvexSet)
+
+
 def as_set(domain: Any, name: str = "domain") -> ConvexSet:
     """``domain`` itself, or an error that says what a set is."""
     if isinstance(domain, ConvexSet):
         return domain
     if isinstance(domain, type) and issubclass(domain, ConvexSet):
         raise TypeError(f"{name} must be a set, not its class: call {domain.__name__}(...).")
+    if any(isinstance(v, ConvexSet) for v in jax.tree.leaves(domain, is_leaf=is_factor)):
+        raise TypeError(
+            f"{name} must be a set, but is a {type(domain).__name__} of sets. Wrap it in "
+            "sgm.sets.Product(...), or name some leaves with sgm.sets.by_name(params, {...})."
+        )
     raise TypeError(
         f"{name} must be a set, such as sgm.sets.Box(0, 1), or an instance of your own "
         f"subclass of sgm.sets.ConvexSet; got {domain!r}."

@@ -16,8 +16,9 @@ class Box(ConvexSet):
     """The set ``lower <= x <= upper``, entry by entry.
 
     Args:
-        lower: A scalar, an array or a pytree that broadcasts over the point. May be ``-inf``.
-        upper: Likewise, above ``lower`` everywhere. May be ``inf``.
+        lower: A scalar, an array or a pytree that broadcasts over the point. ``None`` or
+            ``-inf``, alone or as an entry, means no bound.
+        upper: Likewise, above ``lower`` everywhere.
 
     Example:
         >>> print(Box(0, 1).project([-1, 0.25, 3]))
@@ -25,8 +26,8 @@ class Box(ConvexSet):
     """
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
-        self.lower = _checks.parameter("lower", lower)
-        self.upper = _checks.parameter("upper", upper)
+        self.lower = _checks.parameter("lower", _fill_none(lower, -np.inf))
+        self.upper = _checks.parameter("upper", _fill_none(upper, np.inf))
         if not _checks.is_traced((self.lower, self.upper)):
             _check_order(self.lower, self.upper)
 
@@ -85,6 +86,9 @@ class Box(ConvexSet):
 
         return self._map(clip, x)
 
+    def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree]:
+        return self._map(lambda _, lo, hi: lo, like), self._map(lambda _, lo, hi: hi, like)
+
 
 def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     """Bounds a float or two inside the given ones, for a coordinate that ranges over ``width``."""
@@ -96,6 +100,15 @@ def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array
         return jnp.minimum(jnp.maximum(_tree.eps(lower) * abs(bound), floor), (hi - lo) / 2)
 
     return _inward(lo, gap(lo)).astype(lower.dtype), _inward(hi, -gap(hi)).astype(lower.dtype)
+
+
+def _fill_none(bound: PyTree, infinity: float) -> PyTree:
+    def fill(leaf: object) -> object:
+        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            return _fill_none(leaf.tolist(), infinity)
+        return infinity if leaf is None else leaf
+
+    return jax.tree.map(fill, bound, is_leaf=lambda node: node is None)
 
 
 def _inward(bound: Array, shift: Array) -> Array:

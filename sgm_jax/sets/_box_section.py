@@ -11,6 +11,7 @@ from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._box import Box, inner_bounds
+from sgm_jax.sets._geometry import less_normal
 from sgm_jax.sets._knapsack import Knapsack
 from sgm_jax.sets._radial import finite_parameter, flat_parameter, flatten
 
@@ -22,8 +23,9 @@ class BoxSection(ConvexSet):
     so it is checked when the set first meets one.
 
     Args:
-        lower: A scalar, an array or a pytree that broadcasts over the point. May be ``-inf``.
-        upper: Likewise, above ``lower`` everywhere. May be ``inf``.
+        lower: A scalar, an array or a pytree that broadcasts over the point. ``None`` or
+            ``-inf``, alone or as an entry, means no bound.
+        upper: Likewise, above ``lower`` everywhere.
         weights: Likewise, finite and of any sign. Some may be zero.
         total: A number.
 
@@ -51,7 +53,7 @@ class BoxSection(ConvexSet):
             for side, bound in (("lower", self.lower), ("upper", self.upper))
         )
         weights = flat_parameter("weights", self.weights, x)
-        self._check(x)
+        self.validate_for(x)
         # A power of two rescales exactly.
         scale = jnp.ldexp(jnp.ones((), vector.dtype), -jnp.frexp(jnp.max(abs(weights)))[1])
         total = jnp.asarray(self.total, vector.dtype)
@@ -74,7 +76,7 @@ class BoxSection(ConvexSet):
         cut = weights != 0
         return np.sort([weights[cut] * lower[cut], weights[cut] * upper[cut]], axis=0)
 
-    def _check(self, like: PyTree) -> None:
+    def validate_for(self, like: PyTree) -> None:
         if _checks.is_traced(self):
             return
         least, most = self._terms(like).sum(1)
@@ -140,3 +142,24 @@ class BoxSection(ConvexSet):
         lower, upper = (_tree.ravel(side)[0] for side in zip(*pairs, strict=True))
         inner = flat._replace(lower=lower, upper=upper)
         return unravel(inner.repair(vector, _tree.eps(unravel(vector))))
+
+    def has_flat_faces(self, like: PyTree) -> bool:
+        return True
+
+    def room_to_bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        v, flat, unravel = self._flat("x", x)
+        return unravel(v - flat.lower), unravel(flat.upper - v)
+
+    def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
+        v, flat, unravel = self._flat("g", g)
+        return unravel(less_normal(v, _tree.ravel(metric)[0], flat.weights))
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+        """The nearest point in ``metric``, which is Euclid's on a stretched section."""
+        v, flat, unravel = self._flat("y", y)
+        root = jnp.sqrt(_tree.ravel(metric)[0])
+        root = root / root.max()
+        stretched = flat._replace(
+            lower=flat.lower / root, upper=flat.upper / root, weights=flat.weights * root
+        )
+        return unravel(flat.clip(root * stretched.project(v / root, _tree.eps(y))))

@@ -1,7 +1,8 @@
 """Products of sets, one for each part of a pytree."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,9 @@ from jax import Array, lax
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets import _paths
+from sgm_jax.sets._base import ConvexSet, as_set, is_factor
+from sgm_jax.sets._geometry import redefines_set
 
 
 class Product(ConvexSet):
@@ -18,6 +21,7 @@ class Product(ConvexSet):
     Args:
         sets: A pytree of sets that is a prefix of the point: each set holds the whole subtree
             at its place. ``None`` leaves a subtree free, which makes the product unbounded.
+            Only the paths must agree, so a plain dict serves for a ``FrozenDict``.
 
     Example:
         >>> from sgm_jax.sets import Simplex
@@ -27,29 +31,37 @@ class Product(ConvexSet):
     """
 
     def __init__(self, sets: PyTree) -> None:
-        for path, factor in jax.tree.leaves_with_path(sets, is_leaf=_is_factor):
+        for path, factor in jax.tree.leaves_with_path(sets, is_leaf=is_factor):
             if factor is not None:
                 as_set(factor, f"sets{jax.tree_util.keystr(path)}")
         # A copy, so that the caller's containers may change afterwards.
-        self.sets = jax.tree.map(lambda factor: factor, sets, is_leaf=_is_factor)
+        self.sets = jax.tree.map(lambda factor: factor, sets, is_leaf=is_factor)
 
-    def _map(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
-        """Apply ``fn(set, *subtrees)`` at the place of each set. Empty subtrees are kept."""
-        factors, structure = _tree.flatten(self.sets, is_leaf=_is_factor)
+    def _align(self, x: PyTree) -> tuple[list[ConvexSet | None], Any]:
+        """The sets, and a structure that is a prefix of ``x`` with a place for each."""
+        factors, structure = _tree.flatten(self.sets, is_leaf=is_factor)
         try:
-            parts = structure.flatten_up_to(x)
+            structure.flatten_up_to(x)
         except ValueError:
-            raise ValueError(
-                f"sets has structure {structure}, but the point has {jax.tree.structure(x)}. "
-                "Give each part of the point a set, or None to leave it free."
-            ) from None
-        rows = zip(factors, parts, *map(structure.flatten_up_to, others), strict=True)
+            return _tree.flatten(_match_paths(self.sets, x), is_leaf=is_factor)
+        return factors, structure
+
+    def _map_parts(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
+        """Apply ``fn(set or None, *subtrees)`` at each place. Empty subtrees are kept."""
+        factors, structure = self._align(x)
+        rows = zip(factors, *map(structure.flatten_up_to, (x, *others)), strict=True)
         return structure.unflatten(
-            fn(Free() if factor is None else factor, _checks.point("x", part), *rest)
-            if jax.tree.leaves(part)
-            else part
+            fn(factor, part, *rest) if jax.tree.leaves(part) else part
             for factor, part, *rest in rows
         )
+
+    def _map(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
+        """As `_map_parts`, with a set for a free part too, and with arrays for numbers."""
+
+        def apply(factor: ConvexSet | None, part: PyTree, *rest: PyTree) -> Any:
+            return fn(Free() if factor is None else factor, _checks.point("x", part), *rest)
+
+        return self._map_parts(apply, x, *others)
 
     def project(self, y: PyTree) -> PyTree:
         return self._map(lambda s, part: s.project(part), y)
@@ -62,7 +74,7 @@ class Product(ConvexSet):
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """An independent sample of each set. No part may be free."""
-        keys = iter(jax.random.split(key, len(jax.tree.leaves(self.sets, is_leaf=_is_factor))))
+        keys = iter(jax.random.split(key, len(self._align(like)[0])))
         return self._map(lambda s, part: s.sample(next(keys), part), like)
 
     def diameter(self, like: PyTree) -> Array:
@@ -77,12 +89,70 @@ class Product(ConvexSet):
     def nudge(self, x: PyTree) -> PyTree:
         return self._map(lambda s, part: s.nudge(part), x)
 
-    def _check(self, like: PyTree) -> None:
-        self._map(lambda s, part: s._check(part), like)
+    def pull_inside(self, x: PyTree) -> PyTree:
+        if not _is_product(self):
+            return super().pull_inside(x)
+        # Not a factor's own method, since a user's set may mean something else by that name.
+        return map_factors(lambda s, v: v if s is None else ConvexSet.pull_inside(s, v), self, x)
+
+    def validate_for(self, like: PyTree) -> None:
+        self._map(lambda s, part: s.validate_for(part), like)
+
+    def has_flat_faces(self, like: PyTree) -> bool:
+        return jax.tree.all(self._map(lambda s, part: s.has_flat_faces(part), like))
+
+    def room_to_bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        def side(index: int) -> PyTree:
+            return self._map(lambda s, part: s.room_to_bounds(part)[index], x)
+
+        return side(0), side(1)
+
+    def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
+        return self._map(lambda s, part, d: s.tangent_part(part, d), g, metric)
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+        return self._map(lambda s, part, d: s.retract_in_metric(part, d), y, metric)
 
 
-def _is_factor(node: object) -> bool:
-    return node is None or isinstance(node, ConvexSet)
+def map_factors(
+    fn: Callable[..., PyTree], domain: ConvexSet | None, x: PyTree, *others: PyTree
+) -> PyTree:
+    """Apply ``fn(set, *subtrees)`` to each factor of nested products. A free one is ``None``."""
+    if not jax.tree.leaves(x):
+        return x
+    if _is_product(domain):
+        return domain._map_parts(functools.partial(map_factors, fn), x, *others)
+    return fn(domain, x, *others)
+
+
+def _is_product(domain: ConvexSet | None) -> TypeGuard[Product]:
+    return isinstance(domain, Product) and not redefines_set(type(domain), "_map_parts")
+
+
+def _match_paths(sets: PyTree, x: PyTree) -> PyTree:
+    """``sets`` in the containers of ``x``, which may be other than its own."""
+    named = _paths.by_path(sets, lambda _, node: is_factor(node))
+
+    def stop(path: str, part: PyTree) -> bool:
+        return path in named or not jax.tree.leaves(part)
+
+    parts = _paths.by_path(x, stop)
+    empty = tuple(f"{path}/" for path, part in parts.items() if not jax.tree.leaves(part))
+    for path, factor in named.items():
+        if factor is not None and path not in parts and not path.startswith(empty):
+            raise ValueError(
+                f"sets has a set for {path!r}, but the point has no such part. Its nearest paths "
+                f"are {_paths.nearest(path, parts)}. Match the point's structure, or use "
+                "sgm.sets.by_name(params, {...})."
+            )
+    missing = [path for path, part in parts.items() if path not in named and jax.tree.leaves(part)]
+    if missing:
+        raise ValueError(
+            f"sets does not match the point's structure: it has nothing for "
+            f"{_paths.listing(missing)}. Give each part of the point a set, or None to leave it "
+            "free. To name only some leaves, use sgm.sets.by_name(params, {...})."
+        )
+    return _paths.map_paths(lambda path, _: named.get(path), x, stop)
 
 
 class Free(ConvexSet):
@@ -118,3 +188,6 @@ class Free(ConvexSet):
 
     def nudge(self, x: PyTree) -> PyTree:
         return x
+
+    def has_flat_faces(self, like: PyTree) -> bool:
+        return not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))

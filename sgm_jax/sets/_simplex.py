@@ -10,6 +10,7 @@ from jax import Array, lax
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance
+from sgm_jax.sets._geometry import less_normal, unlimited
 
 
 def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
@@ -149,6 +150,26 @@ class Simplex(ConvexSet):
 
     def interior_point(self, like: PyTree) -> PyTree:
         return self._map(lambda v, total: jnp.full_like(v, total / v.size), like)
+
+    def has_flat_faces(self, like: PyTree) -> bool:
+        return True
+
+    def room_to_bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        return x, unlimited(x)
+
+    def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
+        (blocks, restore), scales = self._vectors(g), self._vectors(metric)[0]
+        return restore([less_normal(v, d, 1.0) for v, d in zip(blocks, scales, strict=True)])
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+        """Clip and rescale. With the point as its metric, that projects a slightly shorter step."""
+
+        def rescale(v: Array, total: Array) -> Array:
+            z = jnp.maximum(v, 0)
+            return z * (total / jnp.sum(z))
+
+        euclidean = _tree.every(jax.tree.map(lambda d: d == 1, metric))
+        return _tree.where_needed(euclidean, lambda: self.project(y), self._map(rescale, y))
 
     def nudge(self, x: PyTree) -> PyTree:
         x = _checks.point("x", x)

@@ -210,7 +210,7 @@ def test_sets_are_immutable_and_new_numbers_do_not_recompile():
         (lambda: Box([0, 1], [1, 1]), "no interior"),
         (lambda: Box(0, np.nan), "lower must be below upper"),
         (lambda: Box([0, 0], [1, 1, 1]), "matching shapes"),
-        (lambda: Box(None, 1), "lower must be a number"),
+        (lambda: Ball(center=None), "center must be a number"),
         (lambda: Box("0", 1), "lower must hold numbers"),
         (lambda: Box([[0, 0], [0]], 1), "lower is a ragged list"),
         (lambda: Ball(0), "radius must be a positive"),

@@ -65,7 +65,7 @@ class Auto(Method):
             phase=zero + _SCALED,
             age=zero,
             progress=Progress(*[inf] * 5),
-            search=_spectral.init(x, _metric.is_flat(domain, x)),
+            search=_spectral.init(x, domain.has_flat_faces(x)),
             target=_level.aim(inf, inf),
         )
 
@@ -93,7 +93,7 @@ class Auto(Method):
         )
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
-        z = _metric.project(domain, metric, y, scaled)
+        z = domain.retract_in_metric(y, metric)
         z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)  # If the step itself overflowed.
 
         memory = memory._replace(origin=leg.end, metric=metric, search=search, target=target)

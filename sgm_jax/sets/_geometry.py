@@ -1,0 +1,83 @@
+"""What a set may tell of its shape, so that methods can take better steps in it.
+
+An entropy or a likelihood curves more the closer a coordinate is to its bound, so `auto` scales
+each coordinate's step by that distance. The scales form a diagonal ``metric``: a pytree like the
+point, in which a step is ``-metric * g`` and a squared length is ``sum(d**2 / metric)``.
+
+The defaults assume nothing, and give Euclidean steps. They are right for every convex set.
+"""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
+
+
+class Geometry(abc.ABC):
+    """The part of `ConvexSet` that follows from its projection."""
+
+    @abc.abstractmethod
+    def project(self, y: PyTree) -> PyTree:
+        """The nearest point of the set. From outside, it is contained but not interior."""
+
+    def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree] | None:
+        """The lower and upper bounds, each shaped as ``like``, if the set is just a box."""
+        return None
+
+    def has_flat_faces(self, like: PyTree) -> bool:
+        """Whether the set has no faces but planes of equality and those of `room_to_bounds`."""
+        return self.entrywise_bounds(like) is not None
+
+    def room_to_bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """Each coordinate's distance to its own lower bound and to its upper one, or infinity."""
+        bounds = self.entrywise_bounds(x)
+        if bounds is None:
+            return unlimited(x), unlimited(x)
+        return _tree.sub(x, bounds[0]), _tree.sub(bounds[1], x)
+
+    def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
+        """``g`` less the normal of the set's plane that keeps ``metric * g`` in that plane."""
+        return g
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+        """The point of the set nearest to ``y`` in ``metric``, or a cheaper one close to that.
+
+        Where the metric is all ones, it must be `project`. The default always is, which is exact
+        in any metric for a box. Another set that reports finite room should write its own.
+        """
+        return self.project(y)
+
+
+def unlimited(x: PyTree) -> PyTree:
+    return jax.tree.map(lambda v: jnp.full_like(v.real, jnp.inf), x)
+
+
+def less_normal(g: jax.Array, metric: jax.Array, normal: jax.Array | float) -> jax.Array:
+    """`Geometry.tangent_part` for one plane, along the last axis."""
+    weights = metric * normal
+    size = jnp.sum(weights * normal, -1, keepdims=True)
+    return g - normal * (jnp.sum(weights * g, -1, keepdims=True) / size)
+
+
+_OPTIONAL = [name for name in vars(Geometry) if not name.startswith("_") and name != "project"]
+
+
+def redefines_set(cls: type, method: str) -> bool:
+    """Whether ``cls`` has changed which points are in the set, since it inherited ``method``."""
+    for base in cls.__mro__:
+        if method in vars(base):
+            return False
+        if vars(base).keys() & {"project", "is_interior", "contains", "nudge"}:
+            return True
+    return False
+
+
+def forget_stale_geometry(cls: type) -> None:
+    """A subclass of a box with its own projection is no box, so it goes back to the defaults."""
+    for method in _OPTIONAL:
+        default = vars(Geometry)[method]
+        if getattr(cls, method) is not default and redefines_set(cls, method):
+            setattr(cls, method, default)
