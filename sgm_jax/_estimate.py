@@ -1,12 +1,18 @@
 """Monte Carlo estimates: counts with exact intervals, which add up and can be stored."""
 
+import copy
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 1
+from sgm_jax._util import _sketch
+
+FORMAT_VERSION = 2
 _SETTINGS = ("key", "steps", "tol", "dtype", "problem", "method")
+_DIGESTS = ("problem", "method")  # All that format 1 knows of them.
+_GENERATOR = ("key_kind", "jax_threefry_partitionable")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +56,7 @@ def _lower_limit(count: int, trials: int) -> float:
     )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
     """What `success_rate` found. Estimates of disjoint trial ranges add with ``+``.
 
@@ -58,8 +64,10 @@ class Estimate:
         survival: The trials that never lacked a subgradient.
         success: Those that also came within ``tol`` of the optimum.
         ranges: The trials counted, as sorted ``(start, stop)`` pairs of indices.
-        settings: What must agree for two estimates to add: ``key``, ``steps``, ``tol``,
-            ``dtype``, and digests of the numbers in the ``problem`` and the ``method``.
+        settings: The run's ``key``, ``steps``, ``tol`` and ``dtype``, and coarse digests of the
+            numbers in the ``problem`` and the ``method``.
+        identity: The rest of what must agree for two estimates to add: the kind of key, and
+            sketches of the experiment's numbers and functions. ``None`` if read from format 1.
 
     Example:
         >>> import json, jax, sgm_jax as sgm
@@ -74,17 +82,30 @@ class Estimate:
     survival: Rate
     success: Rate
     ranges: tuple[tuple[int, int], ...]
-    settings: dict[str, Any] = dataclasses.field(repr=False, hash=False)
+    settings: dict[str, Any] = dataclasses.field(repr=False)
+    identity: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        return self._counts() == other._counts() and not self._differences(other)
+
+    def __hash__(self) -> int:
+        return hash(self._counts())
+
+    def _counts(self) -> tuple[Any, ...]:
+        return self.survival, self.success, self.ranges
+
+    def _differences(self, other: "Estimate") -> list[str]:
+        return differences(self.settings, self.identity, other.settings, other.identity)
 
     def __add__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):
             return NotImplemented
-        ours, theirs = self.settings, other.settings
-        different = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
-        if different:
+        if different := self._differences(other):
             raise ValueError(
                 f"These estimates differ in {' and '.join(different)}, so they do not add. Run "
-                "both with the same arguments, apart from first_trial and trials."
+                "both with the same arguments and code, apart from first_trial and trials."
             )
         ranges: list[tuple[int, int]] = []
         for start, stop in sorted(self.ranges + other.ranges):
@@ -96,11 +117,13 @@ class Estimate:
             touches = ranges and start == ranges[-1][1]
             ranges.append((ranges.pop()[0] if touches else start, stop))
         trials = self.survival.trials + other.survival.trials
+        newer = other if self.identity is None else self
         return Estimate(
             Rate(self.survival.count + other.survival.count, trials),
             Rate(self.success.count + other.success.count, trials),
             tuple(ranges),
-            self.settings,
+            newer.settings,
+            newer.identity,
         )
 
     def __radd__(self, other: int) -> "Estimate":
@@ -112,13 +135,16 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON, which `from_dict` reads in this and every later release."""
         fields = ("count", "trials", "rate", "low", "high")
-        return {
-            "format_version": FORMAT_VERSION,
+        data = {
+            "format_version": 1 if self.identity is None else FORMAT_VERSION,
             "survival": {name: getattr(self.survival, name) for name in fields},
             "success": {name: getattr(self.success, name) for name in fields},
             "ranges": [list(pair) for pair in self.ranges],
             "settings": dict(self.settings),
         }
+        if self.identity is not None:
+            data["identity"] = copy.deepcopy(dict(self.identity))
+        return data
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Estimate":
@@ -132,23 +158,60 @@ class Estimate:
         if isinstance(version, int | float) and version > FORMAT_VERSION:
             raise ValueError(
                 f"This estimate has format_version {version}, but this release reads "
-                f"{FORMAT_VERSION}. Upgrade sgm-jax."
+                f"up to {FORMAT_VERSION}. Upgrade sgm-jax."
             )
         try:
-            if version != FORMAT_VERSION:
+            if version not in (1, FORMAT_VERSION):
                 raise ValueError(f"its format_version is {version!r}, not a version number")
             survival, success = _read_rate(data["survival"]), _read_rate(data["success"])
             ranges = tuple((_whole(start), _whole(stop)) for start, stop in data["ranges"])
             settings = {name: data["settings"][name] for name in _SETTINGS} | data["settings"]
+            identity = None if version == 1 else _read_identity(data["identity"])
             if any(a >= b for a, b in itertools.pairwise(itertools.chain(*ranges))):
                 raise ValueError("its ranges overlap or are out of order")
             trials = sum(stop - start for start, stop in ranges)
             if not success.count <= survival.count <= survival.trials == success.trials == trials:
                 raise ValueError("its counts and ranges disagree")
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"This estimate is damaged: {reason}. Run it again.") from None
-        return cls(survival, success, ranges, settings)
+        return cls(survival, success, ranges, settings, identity)
+
+
+def differences(
+    settings: Any, identity: Any, other_settings: Any, other_identity: Any
+) -> list[str]:
+    """The names of the parts in which two experiments differ, leaving out what follows from them.
+
+    If either is known only from format 1, its digests stand in for the identities.
+    """
+    names = [n for n in settings | other_settings if settings.get(n) != other_settings.get(n)]
+    if identity is None or other_identity is None:
+        return names
+    tols = settings["tol"], other_settings["tol"]
+    if all(isinstance(tol, float) for tol in tols) and math.isclose(*tols, rel_tol=4e-15):
+        names = [name for name in names if name != "tol"]
+    names = [name for name in names if name not in _DIGESTS]
+    if names or identity is other_identity:
+        return names
+
+    def unlike(section: str, slack: Any) -> list[str]:
+        ours, theirs = identity[section], other_identity[section]
+        return [n for n in ours | theirs if not _sketch.agree(ours.get(n), theirs.get(n), slack)]
+
+    # A number has the finer of its two precisions. A function has the larger of its two noises.
+    names = [n for n in _GENERATOR if identity[n] != other_identity[n]] or unlike("numbers", min)
+    functions = unlike("functions", max)
+    moves_the_probes = [name for name in ("set", "sampler") if name in functions]
+    return names or moves_the_probes[:1] or functions
+
+
+def _read_identity(data: dict[str, Any]) -> dict[str, Any]:
+    identity = {name: data[name] for name in (*_GENERATOR, "numbers", "functions")}
+    sketches = [*identity["numbers"].values(), *identity["functions"].values()]
+    if not all(map(_sketch.is_valid, sketches)):
+        raise ValueError("its identity holds something other than sketches")
+    return copy.deepcopy(identity)
 
 
 def _whole(value: Any) -> int:

@@ -39,7 +39,8 @@ def test_overlapping_or_unlike_estimates_do_not_add():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 2}, "it lacks 'identity'"),
         ({"ranges": [[0, 1999]]}, "counts and ranges disagree"),
         ({"success": STORED["success"] | {"count": 5}}, "is not a rate of"),
         ({"settings": {}}, "it lacks 'key'"),

@@ -23,6 +23,7 @@ from sgm_jax._util._tree import PyTree
 
 _CALL_WORK = 2**29  # Some tens of milliseconds on a core: often enough to report and interrupt.
 _THREADED_WORK = 2**24  # Less takes no longer than starting the threads.
+_FLAGS = 3  # The length of what `Experiment.judge` returns.
 _MOST_TRIALS = 2**30  # In one call over all devices, whose counts are int32.
 
 
@@ -77,7 +78,7 @@ def _count_span(program: _Program, trial: Trial, data: PyTree, key: Array, span:
         return counts + outcomes.sum(0, dtype=jnp.int32)
 
     tiles = jnp.where(begin < end, (end + tile - 1) // tile, 0)
-    return lax.fori_loop(jnp.uint32(0), tiles, add_tile, jnp.zeros(2, jnp.int32))
+    return lax.fori_loop(jnp.uint32(0), tiles, add_tile, jnp.zeros(_FLAGS, jnp.int32))
 
 
 def _count_spans(program: _Program, trial: Trial, data: PyTree, key: Array, spans: Array) -> Array:
@@ -152,7 +153,7 @@ def _on_hosts(local: Callable[[range], Iterator[Part]], plan: Plan, span: range)
     hosts = jax.process_count()
     for part in _rounds(span, plan, hosts, calls=32 if plan.tuned else 512):
         own = _share(part, plan.tile, hosts)[jax.process_index()]
-        counts = sum((p.counts for p in local(own)), np.zeros(2, np.int64))
+        counts = sum((p.counts for p in local(own)), np.zeros(_FLAGS, np.int64))
         yield Part(len(part), _hosts.total(counts))
 
 

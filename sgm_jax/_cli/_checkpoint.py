@@ -3,12 +3,14 @@
 import json
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sgm_jax._cli import _probe
 from sgm_jax._cli._output import UsageError, to_json
-from sgm_jax._estimate import Estimate
+from sgm_jax._estimate import Estimate, differences
+from sgm_jax._montecarlo import _format1
+from sgm_jax._objective._problem import Problem
 
 _MOST_BYTES = 2**22  # Ours take a few thousand. Spares us reading a data set named by mistake.
 
@@ -28,8 +30,10 @@ class Checkpoint:
             ) from None
         self._expected = {self._found}
 
-    def load(self, run: dict[str, Any]) -> Estimate | None:
-        """The progress so far of ``run``, which is a document without its counts."""
+    def load(
+        self, run: dict[str, Any], identity: Mapping[str, Any], problem: Problem
+    ) -> Estimate | None:
+        """The progress so far of ``run``, which is a document without its counts and identity."""
         if not self._found:
             return None
         try:
@@ -43,7 +47,12 @@ class Checkpoint:
         except ValueError as error:
             raise self._refusal(f"cannot be read. {error}") from None
         try:
-            difference = _difference(saved, run, estimate)
+            difference = (
+                _in_flags(saved, run)
+                or _in_identity(estimate, run, identity)
+                or _in_probe(saved, problem)
+                or _in_trials(estimate, run)
+            )
         except (KeyError, TypeError, ValueError):
             raise self._refusal("is damaged, or was not written by sgm-jax estimate.") from None
         if difference:
@@ -88,7 +97,7 @@ class Checkpoint:
 
 
 def terms(run: dict[str, Any]) -> dict[str, Any]:
-    """All that decides the outcome of the trials in a document, under the names that users know."""
+    """The flags that decide the outcome of the trials in a document."""
     problem, method, settings = run["problem"], run["method"], run["settings"]
     return {
         "the problem": problem["name"],
@@ -99,20 +108,36 @@ def terms(run: dict[str, Any]) -> dict[str, Any]:
         "--first-trial": run["first_trial"],
         **{f"--{name}": settings[name] for name in ("steps", "tol", "dtype")},
         "the random key": settings["key"],
-        "the problem's data": settings["problem"],
-        "the method's numbers": settings["method"],
     }
 
 
-def _difference(saved: dict[str, Any], run: dict[str, Any], estimate: Estimate) -> str | None:
+def _in_flags(saved: dict[str, Any], run: dict[str, Any]) -> str | None:
     before, now = terms(saved), terms(run)
     for name in now | before:
         if before.get(name) != now.get(name):
-            if name == "the problem's data":
-                return "other data, or another domain, f_star or radius"
             return f"{name} {before.get(name, 'unset')}, not {now.get(name, 'unset')}"
-    if not _probe.matches(run["problem"]["probe"], saved["problem"]["probe"], run["dtype"]):
-        return f"another objective: the code behind {now['the problem']} has changed"
+    return None
+
+
+def _in_identity(saved: Estimate, run: dict[str, Any], identity: Mapping[str, Any]) -> str | None:
+    names = differences(saved.settings, saved.identity, run["settings"], identity)
+    if not names:
+        return None
+    if names[0] in ("problem", "args"):
+        return "other data, or another domain, f_star or radius"
+    if names[0] in ("key_kind", "jax_threefry_partitionable"):
+        return "another jax_default_prng_impl or jax_threefry_partitionable"
+    return f"another {names[0]}: the code behind {run['problem']['name']} has changed"
+
+
+def _in_probe(saved: dict[str, Any], problem: Problem) -> str | None:
+    probe = saved["problem"]["probe"] if saved["format_version"] == 1 else None
+    if probe is None or _format1.has_probe(problem, probe):
+        return None
+    return f"another objective: the code behind {saved['problem']['name']} has changed"
+
+
+def _in_trials(estimate: Estimate, run: dict[str, Any]) -> str | None:
     first, done = run["first_trial"], estimate.survival.trials
     if estimate.ranges != ((first, first + done),):
         raise ValueError("Its trials do not run on from the first.")

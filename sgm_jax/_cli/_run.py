@@ -1,5 +1,6 @@
 """One run of ``sgm-jax estimate``, from where it left off to what it prints."""
 
+import dataclasses
 import math
 import shlex
 import time
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 
 from sgm_jax._batch import _hosts
-from sgm_jax._cli import _build, _checkpoint, _output, _probe
+from sgm_jax._cli import _checkpoint, _output
 from sgm_jax._estimate import Estimate
-from sgm_jax._montecarlo._success import describe, success_rate
+from sgm_jax._montecarlo import _identity
+from sgm_jax._montecarlo._success import prepare, success_rate
 from sgm_jax._objective._problem import Problem
 from sgm_jax.methods import Method
 
@@ -39,16 +41,19 @@ class Run:
 
     def __init__(self, request: Request, path: Path | None) -> None:
         self.request, self.leads = request, jax.process_index() == 0
-        self.header = _header(request)
+        if not request.tol >= 0:
+            raise _output.UsageError(
+                f"--tol must be a number that is not negative, got {request.tol}."
+            )
+        problem, key = request.problem, jax.random.key(request.seed)
+        *_, settings, identity = prepare(problem, request.method, key, request.steps, request.tol)
+        self.header = _header(request, settings)
         self.checkpoint = _checkpoint.Checkpoint(path) if path and self.leads else None
         _hosts.agree(_checkpoint.terms(self.header) | {"--trials": request.trials})
-        probe = self.header["problem"]["probe"]
-        if not _probe.matches(probe, _hosts.gather(probe)[0], self.header["dtype"]):
-            raise _output.UsageError(
-                "The objective is not that of process 0. Give every host the same code."
-            )
-        saved = self.checkpoint.load(self.header) if self.checkpoint else None
-        shared = _hosts.gather(saved and saved.to_dict())[0]
+        saved = self.checkpoint.load(self.header, identity, problem) if self.checkpoint else None
+        if saved and saved.identity is None:  # It has passed the checks of format 1.
+            saved = dataclasses.replace(saved, identity=identity)
+        shared = _identity.from_process_0(saved and saved.to_dict())
         self.estimate = self.saved = shared and Estimate.from_dict(shared)
 
     @property
@@ -142,27 +147,22 @@ class Run:
         )
 
 
-def _header(request: Request) -> dict[str, Any]:
-    """The JSON document of a run, but for its counts."""
-    if not request.tol >= 0:
-        raise _output.UsageError(f"--tol must be a number that is not negative, got {request.tol}.")
-    problem, name = request.problem, request.problem_record["name"]
-    key = jax.random.key(request.seed)
-    settings = describe(problem, request.method, key, request.steps, request.tol)
+def _header(request: Request, settings: dict[str, Any]) -> dict[str, Any]:
+    """The JSON document of a run, but for its counts and identity."""
+    name = request.problem_record["name"]
     if settings["dtype"] != request.dtype:
         warnings.warn(
             f"The x0 of {name} is {settings['dtype']}, so the run is too, despite --dtype "
             f"{request.dtype}.",
             stacklevel=1,
         )
-    probe = None if name in _build.PROBLEMS else _probe.measure(problem)
     return {
         "settings": settings,
         "first_trial": request.first_trial,
         "trials": request.trials,
         **_output.environment(request.seed, settings["dtype"]),
         "method": request.method_record,
-        "problem": request.problem_record | {"probe": probe},
+        "problem": request.problem_record,
     }
 
 

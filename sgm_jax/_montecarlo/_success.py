@@ -1,9 +1,9 @@
 """Success rates over random starts."""
 
 import dataclasses
-import hashlib
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from sgm_jax._batch import _counts, _xla
 from sgm_jax._estimate import Estimate, Rate
+from sgm_jax._montecarlo import _format1, _identity
 from sgm_jax._objective._problem import Problem, as_problem, diameter, shaped_as
 from sgm_jax._solve._solve import make_trial
 from sgm_jax._trial._snapshot import snapshot
@@ -62,6 +63,9 @@ def success_rate(
         mesh: The devices to shard trials over. By default, all of them.
         callback: Called with the estimate so far, as it grows.
 
+    Warns:
+        UserWarning: If trials go below ``f_star`` by more than ``tol``, which shows it to be wrong.
+
     Example:
         >>> import sgm_jax as sgm
         >>> problem, key = sgm.problems.ellipse(k1=2, k2=10, r=100), jax.random.key(0)
@@ -83,23 +87,52 @@ def success_rate(
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     _checks.function("callback", callback, optional=True)
+    experiment, trial_key, settings, identity = prepare(problem, method, key, steps, tol, sampler)
+    if jax.process_count() > 1 and (mesh is None or mesh.size == jax.device_count()):
+        _identity.agree(settings, identity)
+
+    done, survived, succeeded, warned = 0, 0, 0, False
+    for part in _counts.count(experiment, trial_key, span, mesh, {}):
+        done += part.trials
+        survived, succeeded = survived + int(part.counts[0]), succeeded + int(part.counts[1])
+        rates = Rate(survived, done), Rate(succeeded, done)
+        estimate = Estimate(*rates, ((first, first + done),), settings, identity)
+        if callback is not None:
+            callback(estimate)
+        if not warned and (warned := bool(below := part.counts[2:].sum())):
+            warnings.warn(
+                f"{below:,} of the first {done:,} trials went below f_star={problem.f_star} by "
+                "more than tol. So f_star is not the least value, and the success rate is too "
+                "high. Correct f_star, or leave it out to judge by the certified gap.",
+                stacklevel=2,
+            )
+    return estimate
+
+
+class Prepared(NamedTuple):
+    """An experiment that is ready to run, and what tells it from others."""
+
+    experiment: _counts.Experiment
+    trial_key: Array
+    settings: dict[str, Any]
+    identity: _identity.Identity
+
+
+def prepare(
+    problem: Problem, method: Method | None, key: Array, steps: int, tol: float, sampler: Any = None
+) -> Prepared:
+    """Take the user's functions as they are now."""
     if _checks.function("sampler", sampler, optional=True) is None:
         _check_bounded(problem)
     trial = _lean(make_trial(problem, method, steps, None))
-    settings = describe(problem, trial.method, key, trial.steps, tol)
-    key = _keys.batch_invariant(key)
+    settings = _format1.settings(problem, trial.method, key, trial.steps, tol)
+    trial_key = _keys.batch_invariant(key)
     with for_any_mesh():
-        trial, criteria = snapshot(trial, key), _Criteria(trace(sampler, (key,)), tol)
-
-    done, counts = 0, np.zeros(2, np.int64)
-    experiment = _counts.Experiment(_start, _judge, trial, criteria)
-    for part in _counts.count(experiment, key, span, mesh, settings):
-        done, counts = done + part.trials, counts + part.counts
-        survival, success = (Rate(int(count), done) for count in counts)
-        estimate = Estimate(survival, success, ((first, first + done),), settings)
-        if callback is not None:
-            callback(estimate)
-    return estimate
+        trial, sampler = snapshot(trial, trial_key), trace(sampler, (trial_key,))
+    experiment = _counts.Experiment(_start, _judge, trial, _Criteria(sampler, tol))
+    return Prepared(
+        experiment, trial_key, settings, _identity.Identity(trial, sampler, key, trial_key)
+    )
 
 
 def _check_bounded(problem: Problem) -> None:
@@ -134,50 +167,18 @@ def _start(
 
 
 def _judge(trial: Trial, criteria: _Criteria, state: State) -> Array:
+    """Whether the trial survived, whether it succeeded, and whether it went below ``f_star``."""
     if trial.problem.f_star is None:
-        error = trial.gap(state)
+        error, below = trial.gap(state), jnp.array(False)
     else:
         error = (trial.finish(state).value if trial.report else state.best) - trial.problem.f_star
+        below = error < -_leeway(trial.problem, criteria.tol)
     alive = is_alive(state.status)
-    return jnp.stack([alive, alive & (error <= criteria.tol)])
+    return jnp.stack([alive, alive & (error <= criteria.tol), below])
 
 
-def describe(
-    problem: Problem, method: Method, key: Array, steps: int, tol: float
-) -> dict[str, Any]:
-    """The `Estimate.settings` of a run."""
-    numbers = (problem.domain, problem.args, problem.oracle, problem.f_star, problem.radius)
-    return {
-        "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "steps": steps,
-        "tol": repr(tol) if np.isinf(tol) else tol,  # JSON has no infinity.
-        "dtype": _tree.scalar_dtype(problem.x0).name,
-        "problem": _digest(numbers, jax.tree.map(np.shape, problem.x0)),
-        "method": _digest(method),
-    }
-
-
-def _digest(*trees: PyTree) -> str:
-    """A hash of the kinds of objects in ``trees`` and their public numbers. Not of functions.
-
-    Stored estimates hold it, so it must not change between releases or machines. Hence numbers
-    enter in single precision, which hides the last bits of one that was computed.
-    """
-    digest = hashlib.sha256()
-
-    def add(tree: PyTree) -> None:
-        for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
-            if isinstance(leaf, Struct):
-                digest.update(type(leaf).__name__.encode())
-                add({k: v for k, v in vars(leaf).items() if not k.startswith("_")})
-            elif isinstance(leaf, str):
-                digest.update(leaf.encode())
-            elif not callable(leaf):
-                array = np.asarray(leaf)
-                with np.errstate(over="ignore"):
-                    digest.update(
-                        array.astype("<c8" if array.dtype.kind == "c" else "<f4").tobytes()
-                    )
-
-    add(trees)
-    return digest.hexdigest()[:16]
+def _leeway(problem: Problem, tol: Any) -> Array:
+    """How far below ``f_star`` a value may be: by ``tol``, or by rounding."""
+    assert problem.f_star is not None
+    size = jnp.where((problem.f_star == 0) & (tol == 0), 1.0, abs(problem.f_star))
+    return jnp.maximum(tol, 64 * _tree.eps(problem.x0) * size)

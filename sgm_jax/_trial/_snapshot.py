@@ -53,7 +53,7 @@ def _of_problem(problem: Problem, args: PyTree, key: Array | None) -> Problem:
     fields = {
         "fun": trace(problem.fun, *whole, *by_autodiff, through=_calling("fun")),
         "subgradient": trace(problem.subgradient, *drawn, through=_calling("subgradient")),
-        "has_subgradient": trace(problem.has_subgradient, *whole, through=_call_has_subgradient),
+        "has_subgradient": trace(problem.has_subgradient, *whole, through=call_has_subgradient),
         "oracle": oracle,
         "domain": _user_sets.stamp(problem.domain, x),
     }
@@ -64,5 +64,5 @@ def _calling(name: str) -> Any:
     return lambda fn, x, args=None: _problem.call(name, fn, x, args)
 
 
-def _call_has_subgradient(fn: Any, x: PyTree, args: PyTree = None) -> Any:
+def call_has_subgradient(fn: Any, x: PyTree, args: PyTree = None) -> Any:
     return _problem.call("has_subgradient", fn, x, args if _checks.accepts(fn, 2) else None)

@@ -9,6 +9,7 @@ never a wrong answer.
 """
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import types
@@ -25,6 +26,8 @@ from sgm_jax._util import _jaxprs
 
 _MOST_SCALARS = 64  # Each argument slows a call, and an unrolled loop may hold thousands.
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_RUN_LATER = ("custom_vjp_call", "pure_callback", "io_callback")
+_BORROWED = "borrowed"  # Marks the contents of an array that its owner can still change.
 _PLAIN = frozenset({type(None), bool, int, str})
 
 # By identity of the jaxpr of a `jit`. JAX keeps one for each function and type of arguments.
@@ -55,6 +58,21 @@ class Form:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Form) and self._hash == other._hash and self._key == other._key
+
+    @functools.cached_property
+    def can_change(self) -> bool:
+        """Whether a later `run` would read Python code or arrays that are still the user's."""
+
+        def search(part: Any) -> bool:
+            if isinstance(part, tuple):
+                return any(map(search, part))
+            if isinstance(part, Form):
+                return part.can_change
+            return part is _BORROWED or (
+                isinstance(part, core.Primitive) and part.name in _RUN_LATER
+            )
+
+        return search(self._key)
 
     def run(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         """The outputs of the function, for these constants and inputs."""
@@ -198,7 +216,7 @@ def _contents(value: Any) -> Hashable:
     array = np.asarray(value)
     if array.dtype == object:
         return object()
-    return hashlib.sha256(array.tobytes()).digest() if array.size > 4 else array.tobytes()
+    return (_BORROWED, hashlib.sha256(array.tobytes()).digest()) if array.ndim else array.tobytes()
 
 
 class _Same:

@@ -73,6 +73,12 @@ def trace(fn: Any, *calls: tuple[PyTree, ...], through: Callable[..., Any] | Non
     return Traced(tuple(versions), constants)
 
 
+def can_change(tree: PyTree) -> bool:
+    """Whether a traced function in ``tree`` could give other results later."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Traced))
+    return any(v.form.can_change for p in parts if isinstance(p, Traced) for v in p.versions)
+
+
 def to_jaxpr(fn: Callable[..., Any], inputs: tuple[PyTree, ...]) -> tuple[Any, Any]:
     """A new trace of ``fn``, and the structure of its result."""
     leaves, structure = jax.tree.flatten(inputs)

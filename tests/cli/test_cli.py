@@ -48,7 +48,7 @@ def test_json_holds_the_librarys_counts_and_the_settings(capfd):
     assert (outcome.code, outcome.err) == (0, "")
     assert outcome.estimate == renegar()
     document = outcome.json
-    assert (document["format_version"], document["seed"], document["dtype"]) == (1, 0, "float64")
+    assert (document["format_version"], document["seed"], document["dtype"]) == (2, 0, "float64")
     assert document["device"]["platform"] == jax.default_backend()
     assert document["method"] == {"name": "normalized", "parameters": {"beta": 0.1}}
 

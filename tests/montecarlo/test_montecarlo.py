@@ -10,6 +10,7 @@ import pytest
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
 from sgm_jax._batch import _cores, _counts, _plan, _rewrite
+from sgm_jax._util import _keys
 
 KEY = jax.random.key(0)
 # With no step, a trial succeeds if its uniform start is below tol.
@@ -143,3 +144,27 @@ UNBOUNDED = sgm.Problem(jnp.sum, sets.Box(0, np.inf), [1.0], radius=1)
 def test_a_mistake_is_explained(message, mistake):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_a_trial_of_any_kind_of_key_does_not_depend_on_its_tile(kind):
+    key, fold = jax.random.key(3, impl=kind), jax.random.fold_in
+    stream = fold(_keys.batch_invariant(key), 0)
+    start = jax.jit(lambda i: LINE.domain.sample(fold(stream, i), LINE.x0))
+    alone = [int(np.asarray(start(i))[0] <= 0.5) for i in range(24)]
+    assert [below(0.5, 1, i, key=key).success.count for i in range(24)] == alone
+    assert within_sampling_error(below(0.5, 50_000, key=key).success, 0.5)
+
+
+def test_an_f_star_that_trials_go_below_gets_a_warning():
+    def run(f_star):
+        problem = sgm.Problem(jnp.sum, sets.Box(0, 1), [0.5], f_star=f_star)
+        options = {"key": KEY, "trials": 1000, "steps": 0, "tol": 0.1}
+        return sgm.success_rate(problem, methods.normalized(), **options)
+
+    run(0.09)  # It is right to within tol.
+    under = below(0.4, 1000).success.count
+    with pytest.warns(
+        UserWarning, match=f"{under} of the first 1,000 trials went below f_star=0.5"
+    ):
+        assert run(0.5).success == below(0.6, 1000).success

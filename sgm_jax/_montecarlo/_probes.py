@@ -1,0 +1,132 @@
+"""The functions of an experiment, known by their values at fixed points.
+
+Source code would object to a new comment and miss a new value in a closure, and a jaxpr changes
+with the release of JAX. Values do neither. The points lie in groups: at the starts, ever closer to
+the boundary, and ever closer to the origin. Each is also moved by a few roundings, which shows how
+far another machine's value could be from ours.
+
+Stored estimates hold these values, so the points may not change between releases.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgm_jax._objective import _user_sets
+from sgm_jax._objective._problem import Problem, call, shaped_as
+from sgm_jax._trial._snapshot import call_has_subgradient
+from sgm_jax._trial._trial import Trial
+from sgm_jax._util import _sketch, _tree
+from sgm_jax._util._tree import PyTree
+
+_GROUPS, _POINTS, _TRIES = 8, 16, 3
+_MOST_COUNTS = 2**16  # A schedule is probed at every step of a shorter run.
+
+
+def sketches(trial: Trial, sampler: Any, key_kind: str) -> dict[str, _sketch.Sketch]:
+    """A sketch of each function, given a `snapshot` of the trial and the traced sampler."""
+    inputs = (trial, sampler)
+    found = jax.device_get(_compiled(jax.tree.structure(inputs), key_kind)(*inputs))
+    rounding = _tree.eps(trial.problem.x0) ** 0.8
+    result = {}
+    for name, pair in found.items():
+        values, sizes = (np.asarray(v, float).reshape(_GROUPS, -1, v.shape[-1]) for v in pair)
+        with np.errstate(invalid="ignore", over="ignore"):
+            slack = rounding * sizes[..., 0] + 4 * np.ptp(values, axis=-1)
+        result[name] = _sketch.make([], zip(values[..., 0], slack, strict=True))
+    return result
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(structure: Any, key_kind: str) -> Callable[..., Any]:
+    del structure  # With one jit for each, a program is freed as it leaves this cache.
+
+    def probe(trial: Trial, sampler: Any) -> PyTree:
+        at = functools.partial(_at_point, trial.problem, sampler, jax.random.key(0, impl=key_kind))
+        found = lax.map(at, jnp.arange(_GROUPS * _POINTS * _TRIES, dtype=jnp.uint32))
+        return jax.tree.map(lambda v: v.reshape(-1, _TRIES), found) | _of_method(trial)
+
+    return jax.jit(probe)
+
+
+def _at_point(problem: Problem, sampler: Any, key: Array, index: Array) -> dict[str, Any]:
+    domain, like, args = problem.domain, problem.x0, problem.args
+    point, attempt = index // _TRIES, index % _TRIES
+    key = jax.random.fold_in(key, point)
+    start = (
+        domain.sample(key, like) if sampler is None else shaped_as("sampler", sampler(key), like)
+    )
+
+    eps = _tree.eps(like)
+    far = point // _POINTS < 5
+    shares = jnp.array([1, 0.5, 0.1, eps**0.2, eps**0.4, 0.1, eps**0.2, eps**0.4])
+    direction = _pattern(like, point)
+    outside = _tree.add_scaled(start, 2 * problem.radius, direction)
+    anchor = domain.project(jax.tree.map(lambda v: jnp.where(far, v, 0), outside))
+    x = _tree.add_scaled(anchor, shares[point // _POINTS], _tree.sub(start, anchor))
+    reach = jnp.where(far, problem.radius, 0)
+    error = jax.tree.map(lambda v, u: (abs(v) + reach) * u, x, _pattern(like, ~index))
+    x = _tree.add_scaled(x, jnp.where(attempt > 0, 4 * eps, 0), _tree.cast_like(error, x))
+
+    found = {"sampler": start, "objective": problem._value(x, args)}
+    if problem.oracle is not None:
+        found["oracle"] = problem._evaluate(x, key).grad
+    elif problem.subgradient is not None:
+        found["subgradient"] = shaped_as("subgradient", call("", problem.subgradient, x, args), x)
+    else:
+        found["subgradient"] = jax.grad(problem._value)(x, args)
+    if problem.has_subgradient is not None:
+        found["has_subgradient"] = _tree.every(
+            call_has_subgradient(problem.has_subgradient, x, args)
+        )
+    if not _user_sets.is_built_in(domain):
+        vertex = jax.tree.map(jnp.arctan, jax.tree.map(jnp.real, domain.linear_min(direction)))
+        middle = domain.interior_point(like)
+        found["set"] = (anchor, domain.is_interior(x), vertex, middle, domain.nudge(x))
+    return {name: _fold(value, _tree.scalar_dtype(like)) for name, value in found.items()}
+
+
+def _of_method(trial: Trial) -> dict[str, Any]:
+    dtype = _tree.scalar_dtype(trial.problem.x0)
+    last = max(trial.steps - 1, 0)
+    counts = np.arange(-(-min(last + 1, _MOST_COUNTS) // _GROUPS) * _GROUPS)
+    if last >= _MOST_COUNTS:
+        counts += (last + 1 - _MOST_COUNTS) * counts**2 // (_MOST_COUNTS - 1) ** 2
+    counts = np.minimum(counts, last).astype(np.int32)
+    beta, alpha = (getattr(trial.method, name, None) for name in ("beta", "alpha"))
+    found = {}
+    if callable(beta):
+        found["beta schedule"] = lax.map(lambda count: _fold(beta(count), dtype), counts)
+    if callable(alpha):
+        radius = jnp.asarray(trial.problem.radius, dtype)
+        norms = np.repeat([1e-7, 1e-4, 0.02, 0.4, 3, 50, 1e4, 1e7], len(counts)).astype(dtype)
+        rows = (np.tile(counts + 1, _GROUPS).astype(dtype), norms)
+        found["step rule"] = lax.map(lambda row: _fold(alpha(*row, radius), dtype), rows)
+    return jax.tree.map(lambda v: v[:, None], found)
+
+
+def _pattern(like: PyTree, seed: Any) -> PyTree:
+    """Fixed entries between -1 and 1, in the shapes of ``like``."""
+    leaves, structure = _tree.flatten(like)
+    entries = []
+    for position, leaf in enumerate(leaves):
+        offset = _sketch.scatter(_sketch.scatter(seed) + np.uint32(position))
+        bits = _sketch.scatter(jnp.arange(leaf.size, dtype=jnp.uint32) + offset)
+        entries.append(
+            (bits.astype(jnp.float32) / 2**23 - 1).astype(leaf.dtype).reshape(leaf.shape)
+        )
+    return jax.tree.unflatten(structure, entries)
+
+
+def _fold(tree: PyTree, dtype: np.dtype) -> tuple[Array, Array]:
+    """A weighted sum of the entries of ``tree``, and the size on which its rounding depends."""
+    leaves = map(jnp.asarray, jax.tree.leaves(tree))
+    parts = (p for v in leaves for p in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,)))
+    entries = jnp.concatenate([part.astype(dtype).ravel() for part in parts])
+    terms = entries * (2 + _pattern(entries, jnp.uint32(0)))
+    return terms.sum(), abs(terms).sum()
