@@ -21,6 +21,14 @@ def count() -> int:
     return os.cpu_count() or 1
 
 
+def share(span: range, unit: int, workers: int) -> list[range]:
+    """``span`` in that many consecutive parts, as even as whole units allow. Some may be empty."""
+    units = -(-len(span) // unit)
+    ends = (span.start + unit * -(-units * i // workers) for i in range(workers + 1))
+    cuts = [min(end, span.stop) for end in ends]
+    return list(map(range, cuts, cuts[1:]))
+
+
 def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
     """``map(fn, jobs)`` on every core, in order, and with few jobs in flight.
 

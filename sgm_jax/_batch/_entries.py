@@ -1,10 +1,9 @@
 """Small arrays held entry by entry, and JAX's primitives on them.
 
-Mapped over trials, a 2-vector becomes a ``(trials, 2)`` array, on which XLA's CPU code is neither
-vectorized nor fused. With one ``(trials,)`` array for each entry, it is both.
+With one array over the trials for each entry, slices, stacks and sums vanish, and all that is left
+of a step with few unknowns is elementwise. XLA fuses that into a kernel or two.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgm_jax._util._tree import PyTree
+from sgm_jax._batch import _axes, _rules
 
 _MOST_ENTRIES = 8
 
 
 @jax.tree_util.register_pytree_node_class
 class Entries:
-    """A small array as a ``grid``: a NumPy object array of JAX scalars."""
+    """A small array as a ``grid``: a NumPy object array of scalars, each with lanes or shared."""
 
     def __init__(self, grid: np.ndarray) -> None:
         self.grid = grid
@@ -38,64 +37,57 @@ def _grid(scalars: Sequence[Any], shape: Sequence[int]) -> np.ndarray:
     return np.fromiter(scalars, object).reshape(shape)
 
 
-def is_entries(value: object) -> bool:
-    return isinstance(value, Entries)
+def is_small(aval: Any) -> bool:
+    size = getattr(aval, "size", 0)
+    return 0 < size <= _MOST_ENTRIES and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
-def _is_small(aval: Any) -> bool:
-    return 0 < aval.size <= _MOST_ENTRIES and not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
+def split(value: Any, aval: Any) -> Any:
+    """A small array as its `Entries`. A scalar stays as it is."""
+    if isinstance(value, Entries) or not aval.ndim:
+        return value
+    shape = value.shape[: aval.ndim]
+    rows = lax.unstack(lax.reshape(value, (math.prod(shape), *value.shape[aval.ndim :])))
+    return Entries(np.broadcast_to(_grid(rows, shape), aval.shape))
 
 
-def split(tree: PyTree) -> PyTree:
-    """``tree`` with each small array replaced by its `Entries`."""
-
-    def entries(leaf: Any) -> Any:
-        if is_entries(leaf) or not _is_small(jax.typeof(leaf)):
-            return leaf
-        shape = jnp.shape(leaf)
-        return Entries(_grid([leaf[i] for i in np.ndindex(shape)] if shape else [leaf], shape))
-
-    return jax.tree.map(entries, tree, is_leaf=is_entries)
+def join(value: Any, aval: Any) -> Any:
+    """The inverse of `split`. The result has lanes if any entry does."""
+    if not isinstance(value, Entries):
+        return value
+    rows = _axes.aligned(list(value.grid.flat), [aval.update(shape=())] * aval.size)
+    return jnp.stack(rows).reshape(aval.shape + _axes.shape_of(rows[0]))
 
 
-def join(tree: PyTree) -> PyTree:
-    """The inverse of `split`."""
-
-    def array(leaf: Any) -> Any:
-        if not is_entries(leaf):
-            return leaf
-        grid = leaf.grid
-        return jnp.stack(list(grid.flat)).reshape(grid.shape) if grid.ndim else grid[()]
-
-    return jax.tree.map(array, tree, is_leaf=is_entries)
-
-
-def joined_type(leaf: Any) -> jax.ShapeDtypeStruct:
-    """The shape and dtype of ``join(leaf)``."""
-    aval = jax.typeof(leaf.grid.flat[0] if is_entries(leaf) else leaf)
-    shape = leaf.grid.shape if is_entries(leaf) else aval.shape
-    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def apply(eqn: Any, bind: Callable[..., Any], inputs: list[Any]) -> list[Entries] | None:
-    """A jaxpr equation on `Entries`, or ``None`` if it has no rule here or a large operand."""
-    small = all(map(is_entries, inputs)) and all(_is_small(var.aval) for var in eqn.outvars)
-    if not (small and eqn.outvars):  # A debug print has no output.
+def apply(eqn: Any, inputs: list[Any], elementwise: Callable[..., list[Any]]) -> list[Any] | None:
+    """The outputs of ``eqn``, or ``None`` if it has no rule here, or an operand that is large."""
+    avals = [var.aval for var in eqn.invars]
+    if len(eqn.outvars) == 0 or not all(is_small(var.aval) for var in (*eqn.invars, *eqn.outvars)):
         return None
-    name, grids, out = eqn.primitive.name, [v.grid for v in inputs], eqn.outvars[0].aval
-    if name in ELEMENTWISE:
+    name, out = eqn.primitive.name, eqn.outvars[0].aval
+    if name not in _NAMES:
+        return None
+    parts = map(split, inputs, avals)
+    grids = [part.grid if isinstance(part, Entries) else _grid([part], ()) for part in parts]
+    outputs: Any
+    if name in _rules.ELEMENTWISE:
+        scalars = [aval.update(shape=()) for aval in avals]
         columns = zip(*(np.broadcast_to(grid, out.shape).flat for grid in grids), strict=True)
-        return [Entries(_grid([bind(*column) for column in columns], out.shape))]
-    if name in _REDUCTIONS:
-        axes = eqn.params["axes"]
+        results = zip(*(elementwise(column, scalars) for column in columns), strict=True)
+        outputs = [_grid(result, out.shape) for result in results]
+    elif name in _rules.REDUCTIONS:
+        axes, op = eqn.params["axes"], _rules.REDUCTIONS[name]
         rows = np.moveaxis(grids[0], axes, range(-len(axes), 0)).reshape(out.size, -1)
-        return [Entries(_grid([functools.reduce(_REDUCTIONS[name], r) for r in rows], out.shape))]
-    if name == "dot_general":
-        return [Entries(_dot(grids, eqn.params["dimension_numbers"], out))]
-    outputs = _REARRANGEMENTS[name](grids, eqn.params) if name in _REARRANGEMENTS else None
-    if outputs is None:
+        outputs = _grid([_rules.in_pairs(op, row) for row in rows], out.shape)
+    elif name == "dot_general":
+        outputs = _dot(grids, eqn.params["dimension_numbers"], out)
+    elif (outputs := _REARRANGEMENTS[name](grids, eqn.params)) is None:
         return None
-    return [Entries(grid) for grid in (outputs if isinstance(outputs, list) else [outputs])]
+    return [_value(grid) for grid in (outputs if isinstance(outputs, list) else [outputs])]
+
+
+def _value(grid: np.ndarray) -> Any:
+    return Entries(grid) if grid.ndim else grid[()]
 
 
 def _dot(grids: list[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
@@ -107,8 +99,8 @@ def _dot(grids: list[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
 
     def inner(u: np.ndarray, v: np.ndarray) -> Any:
         pairs = zip(u, v, strict=True)
-        terms = (jnp.asarray(a, out.dtype) * jnp.asarray(b, out.dtype) for a, b in pairs)
-        return functools.reduce(jnp.add, terms)
+        terms = [jnp.asarray(a, out.dtype) * jnp.asarray(b, out.dtype) for a, b in pairs]
+        return _rules.in_pairs(jnp.add, terms)
 
     left, right = map(stacked_rows, grids, *dimensions)
     return _grid(
@@ -144,24 +136,6 @@ def _unstack(grids: list[np.ndarray], params: dict[str, Any]) -> list[np.ndarray
     return [part.squeeze(axis) for part in np.split(grids[0], grids[0].shape[axis], axis)]
 
 
-ELEMENTWISE = frozenset(
-    """
-    abs add add_any and asinh atan atan2 atanh cbrt ceil clamp complex conj convert_element_type
-    copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow
-    is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not one_minus_square or
-    pow real rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
-    """.split()  # noqa: SIM905
-)
-
-_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "reduce_and": lax.bitwise_and,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_or": lax.bitwise_or,
-    "reduce_prod": lax.mul,
-    "reduce_sum": lax.add,
-}
-
 _REARRANGEMENTS: dict[str, Callable[[list[np.ndarray], dict[str, Any]], Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda g, p: np.concatenate(g, p["dimension"]),
@@ -175,3 +149,4 @@ _REARRANGEMENTS: dict[str, Callable[[list[np.ndarray], dict[str, Any]], Any]] = 
     "transpose": lambda g, p: g[0].transpose(p["permutation"]),
     "unstack": _unstack,
 }
+_NAMES = {*_rules.ELEMENTWISE, *_rules.REDUCTIONS, *_REARRANGEMENTS, "dot_general"}

@@ -40,9 +40,9 @@ def gather(value: Any) -> list[Any]:
     return [message["value"] for message in messages]
 
 
-def total(counts: np.ndarray) -> np.ndarray:
-    """The sum of ``counts`` over all processes."""
-    return np.array(gather(counts.tolist()), np.int64).sum(0)
+def total(counts: Any) -> np.ndarray:
+    """The sum of ``counts`` over all processes. One that had no trials has no counts."""
+    return np.sum([own for own in gather(counts.tolist()) if own], 0, np.int64)
 
 
 def agree(settings: dict[str, Any]) -> None:

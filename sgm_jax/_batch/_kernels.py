@@ -1,12 +1,18 @@
 """Stand-ins for two primitives that XLA does not vectorize on CPU."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import threefry_prng_impl
 
+_SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.
+_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)  # Older XLA drops them before it fuses.
 _MANTISSA_BITS = 52
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -25,6 +31,7 @@ def _polynomial(coefficients: list[float], f: Array) -> Array:
     return total
 
 
+@jax.jit
 def log(x: Array) -> Array:
     """The float64 logarithm, to three units in the last place. Older XLA calls the C library."""
     # x = 2**exponent * (1 + f), with 1 + f between sqrt(1/2) and sqrt(2).
@@ -38,6 +45,7 @@ def log(x: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), head * q - f * f * r, special) / q
 
 
+@jax.jit
 def threefry(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
     """JAX's Threefry hash (Salmon et al., 2011) bit for bit, unrolled into one pass over memory."""
     keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
@@ -48,3 +56,51 @@ def threefry(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
             y = x ^ (y << turn | y >> 32 - turn)
         x, y = x + keys[block % 3], y + keys[(block + 1) % 3] + block
     return [x, y]
+
+
+def pinned(value: Array) -> Array:
+    """``value``, computed once. XLA would repeat cheap work in every kernel that reads it."""
+    if _BARRIERS_HOLD:
+        return lax.optimization_barrier(value)
+    return jnp.max(lax.broadcast(value, (2,)), 0)  # It repeats no reduction.
+
+
+def maximum(a: Array, b: Array) -> Array:
+    """``lax.max``, in two instructions and not five if ``b`` is the same in all lanes."""
+    return lax.select(a <= jnp.where(b == b, b, jnp.inf), b, a)
+
+
+def minimum(a: Array, b: Array) -> Array:
+    limit = jnp.where(b == 0, jnp.finfo(b.dtype).tiny, b)  # So that -0 is less than 0.
+    return lax.select(a >= jnp.where(b == b, limit, -jnp.inf), b, a)
+
+
+def stand_in(eqn: Any, lanes: list[bool]) -> Callable[..., list[Array]] | None:
+    """A faster way to an elementwise primitive, given which operands have ``lanes``."""
+    name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
+    if name == "log" and dtype == jnp.float64 and _SCALAR_LOG:
+        return lambda x: [log(x)]
+    if name in ("max", "min") and dtype.kind == "f" and sum(lanes) == 1:
+        bounded = maximum if name == "max" else minimum
+        return lambda a, b: [bounded(a, b) if lanes[0] else bounded(b, a)]
+    return threefry if name == "threefry2x32" else None
+
+
+def spelled_out(eqn: Any) -> Callable[..., Array] | None:
+    """An operation on one Threefry key in terms of the hash, which has a stand-in."""
+    name, params, impl = eqn.primitive.name, eqn.params, threefry_prng_impl
+    if name not in ("random_bits", "random_fold_in", "random_split"):
+        return None
+    if any(var.aval.ndim for var in eqn.invars):
+        return None
+    if eqn.invars[0].aval.dtype != jax.random.key_dtype("threefry2x32"):
+        return None
+
+    def on_words(key: Array, *data: Array) -> Array:
+        words = jax.random.key_data(key)
+        with eqn.ctx.manager:
+            if name == "random_bits":
+                return impl.random_bits(words, params["bit_width"], params["shape"])
+            return impl.fold_in(words, *data) if data else impl.split(words, params["shape"])
+
+    return on_words

@@ -1,83 +1,123 @@
-"""How to cut trials into tiles, from the shapes in one step. No number and no timing enters."""
+"""How to lay trials out, from the shapes and operations of one step. No timing enters."""
 
 import dataclasses
-import functools
 import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sgm_jax._batch import _rewrite
-from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _jaxprs, _memory, _tree
+from sgm_jax._batch._graph import Graph
+from sgm_jax._batch._lanes import Tile
+from sgm_jax._trial._trial import State, Trial
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 
-_MOST_SPLIT_ENTRIES = 4  # Beyond this, entry-by-entry code takes too long to compile.
-_SPLIT_TILE = 128
-_LEAST_TILE = 16  # Fewer trials do not repay the dispatch of each operation.
-_CACHE_BYTES = 2**17  # For the widest array of a tile. Several such then fit the L2 cache.
-_LIVE_ARRAYS = 64  # A generous count of the arrays that one step keeps alive.
+POOL = 16  # The tiles in a pool on CPU.
+_MOST_ENTRYWISE = 4  # Unknowns. Beyond this, entry-by-entry code takes too long to compile.
+_CACHE_BYTES = 2**16  # For the widest array of a tile. Several such then fit the L2 cache.
+_WIDEST_ON_CPU, _WIDEST_ELSEWHERE = 512, 2**20
+_NARROWEST = 16  # Fewer lanes do not fill the vector units.
 
 
-@dataclasses.dataclass(frozen=True)
+class Layout(NamedTuple):
+    """The shape of one call: a pool of ``tiles`` tiles of ``width`` trials."""
+
+    width: int
+    tiles: int
+
+    @property
+    def size(self) -> int:
+        return self.width * self.tiles
+
+    def staggered(self) -> "Layout":
+        """A little wider, if rows a power of two apart would evict each other from the L1 cache."""
+        return self._replace(width=self.width + 32) if self.width >= 256 else self
+
+    def smaller(self, factor: int = 2) -> "Layout":
+        """With ``factor`` times fewer trials. Whole tiles go first."""
+        size = max(self.size // factor, 1)
+        return Layout(min(self.width, size), max(size // self.width, 1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """A layout for trials.
+    """What holds for every layout of one form of trial.
 
     Attributes:
-        tile: The number of trials that step together, a power of two.
+        platform: The kind of device.
+        entrywise: Whether small arrays are held entry by entry.
+        layout: The best for many trials, if memory allows.
         work: A rough count of the arithmetic in one trial.
-        rewriter: What to do to the step before it is compiled.
-        tuned: Whether this is our own CPU program, open to XLA options and host threads.
+        widest: The bytes of a trial's largest array.
     """
 
-    tile: int
+    platform: str
+    entrywise: bool
+    layout: Layout
     work: int
-    rewriter: _rewrite.Rewriter
-    tuned: bool
+    widest: int
+    _step: Any
+
+    def tile(self, width: int) -> Tile:
+        return Tile(width, self.platform, self.entrywise)
+
+    def trace_step(self, trial: Trial, args: PyTree, state: State) -> Any:
+        """The jaxpr of a step, which takes the leaves of ``(trial, args, count, state)``."""
+        return self._step(trial, args, jax.ShapeDtypeStruct((), jnp.int32), state)
 
 
-def make_plan(trial: Trial, device: Any, *, staged: bool = False, own_bytes: int = 0) -> Plan:
-    """The plan for ``trial`` on ``device``, where each trial has ``own_bytes`` of data."""
-    leaves, structure = jax.tree.flatten(trial)
-    types = tuple(map(jax.typeof, leaves))
-    widest, shared, work = _measure(structure, types, jax.enable_x64.value)
-    widest, work = max(widest, own_bytes), work * (trial.steps + 1)
-    if device.platform != "cpu":
-        room = (_memory.device_bytes(device) or 2**32) // (_LIVE_ARRAYS * widest)
-        return Plan(floor_power(min(room, 2**20)), work, _rewrite.Rewriter(), tuned=False)
-    entrywise = _tree.size(trial.problem.x0) <= _MOST_SPLIT_ENTRIES
-    # Shared data beyond the cache is read once a tile, so there wider tiles pay.
-    tile = min(max(_CACHE_BYTES, shared // 4) // widest, _SPLIT_TILE if entrywise else 512)
-    tile = max(tile, min(_LEAST_TILE, 4 * _CACHE_BYTES // widest))
-    rewriter = _rewrite.Rewriter(entrywise, kernels=not staged)
-    return Plan(floor_power(tile), work, rewriter, tuned=not staged)
+def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
+    """The plan for ``trial``, where each has its own ``args`` of these types."""
+    # A function of this plan's own, so that JAX keeps the trace just as long as we keep the plan.
+    step = jax.make_jaxpr(lambda trial, args, i, state: trial.with_args(args).step(state, i)[0])
+    state = jax.eval_shape(lambda t: t.init(t.problem.x0, jax.random.key(0)), trial)
+    graph = Graph.of(step(trial, args, jax.ShapeDtypeStruct((), jnp.int32), state))
+    roles = ((trial, False), (args, True), (0, False), (state, True))
+    own = [differs for tree, differs in roles for _ in jax.tree.leaves(tree)]
+    sizes, work = {True: [8], False: [0]}, 0
+    for eqn, differs in _operations(graph, own):
+        for var, has_lanes in zip(eqn.invars, differs, strict=True):
+            sizes[has_lanes].append(_bytes(var.aval))
+        sizes[True] += [_bytes(var.aval) for var in eqn.outvars]
+        if eqn.primitive.name.startswith(("bcoo", "bcsr")):  # It forms a term for each entry.
+            sizes[True].append(_bytes(eqn.invars[0].aval))
+        work += _arithmetic(eqn)
+    widest, shared = max(sizes[True]), max(sizes[False])
+
+    entrywise = _tree.size(trial.problem.x0) <= _MOST_ENTRYWISE
+    if platform != "cpu":
+        layout = Layout(_WIDEST_ELSEWHERE, 1)
+    else:
+        # Shared data beyond the cache is read once a tile, so there wider tiles pay.
+        width = min(max(_CACHE_BYTES, shared // 4) // widest, _WIDEST_ON_CPU)
+        width = floor_power(max(width, min(_NARROWEST, 2**7 * _CACHE_BYTES // widest)))
+        layout = Layout(width, min(POOL, floor_power(2**9 * _CACHE_BYTES // (width * widest))))
+    return Plan(platform, entrywise, layout, max(work, 1) * (trial.steps + 1), widest, step)
 
 
-@functools.lru_cache(maxsize=256)
-def _measure(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[int, int, int]:
-    """For one step: the bytes of a trial's widest array and of a shared one, and its arithmetic."""
-    del x64  # It only keys the cache.
-    marker = 7919  # A trial axis of this length tells a trial's arrays from shared ones.
+def _operations(graph: Graph, own: Sequence[bool]) -> Iterator[tuple[Any, list[bool]]]:
+    """Each equation that is run for every trial, and which of its operands differ between them."""
+    reached = graph.reach(own)
+    for node in graph.nodes:
+        differs = [number in reached for number in node.inputs]
+        if any(differs):
+            yield node.eqn, differs
+            for inner in map(Graph.of, _bodies(node.eqn)):
+                # A body takes the last operands of its loop or branch.
+                marked = ([True] * len(inner.inputs) + differs)[len(differs) :]
+                yield from _operations(inner, marked)
 
-    def step(trial: Trial) -> PyTree:
-        def one(x: PyTree, key: jax.Array) -> PyTree:
-            return trial.step(trial.init(x, key), jnp.zeros((), jnp.int32))
 
-        x0 = jax.tree.map(lambda v: jnp.broadcast_to(v, (marker, *v.shape)), trial.problem.x0)
-        return jax.vmap(one)(x0, jax.random.split(jax.random.key(0), marker))
+def _bodies(eqn: Any) -> list[Any]:
+    params = eqn.params
+    name = {"scan": "jaxpr", "while": "body_jaxpr"}.get(eqn.primitive.name)
+    return [params[name]] if name else list(params.get("branches", ()))
 
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    jaxpr = jax.make_jaxpr(step)(jax.tree.unflatten(structure, shapes)).jaxpr
-    widest, shared, work = 8, 0, 0
-    for eqn in _jaxprs.equations(jaxpr):
-        for aval in (v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")):
-            if marker in aval.shape:
-                widest = max(widest, aval.size // marker * aval.dtype.itemsize)
-            else:
-                shared = max(shared, aval.size * aval.dtype.itemsize)
-        work += _arithmetic(eqn) // marker
-    return widest, shared, work
+
+def _bytes(aval: Any) -> int:
+    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
 def _arithmetic(eqn: Any) -> int:

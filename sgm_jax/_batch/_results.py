@@ -1,109 +1,142 @@
-"""Full results for a batch of trials, on one device."""
+"""Full results for one trial or a batch of them, on one device."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._batch import _cores, _xla
-from sgm_jax._batch._plan import Plan, ceil_power, floor_power, make_plan
-from sgm_jax._batch._tile import record_tile, run_tile
+from sgm_jax._batch import _cores, _pool
+from sgm_jax._batch._plan import Layout, Plan, ceil_power
+from sgm_jax._batch._programs import Job, TooLargeError
 from sgm_jax._result import Result
-from sgm_jax._trial._trial import State, Trial, enter
+from sgm_jax._trial import _loop
+from sgm_jax._trial._trial import State, Trial
 from sgm_jax._util import _checks, _memory
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets._start import enter
 
-_CALL_WORK = 2**26  # Enough arithmetic in a call to hide the cost of making it.
-
-
-class _Layout(NamedTuple):
-    """The static part of a call: ``tiles`` tiles of ``tile`` trials."""
-
-    plan: Plan
-    tile: int
-    tiles: int
-    every: int
+_THREADED_WORK = 2**22  # Less takes no longer than waking the threads.
+# Under a tol, tiles narrow until a core has so many, or its few slow trials would hold all up.
+_LEAST_TILES, _NARROWEST = 8, 16
 
 
-def _solve_chunk(
-    layout: _Layout, trial: Trial, key: Array | None, rows: PyTree, first: Array, end: Array
+def _start(trial: Trial, key: Array | None, x0: PyTree, index: Array, wanted: Any) -> State:
+    x0, feasible = enter(trial.problem.domain, trial.problem.x0 if x0 is None else x0)
+    return trial.init(
+        x0, None if key is None else jax.random.fold_in(key, index), feasible & wanted
+    )
+
+
+def _recorded(trial: Trial, state: State, every: int) -> Result:
+    state, history = _loop.run_recording(trial, state, every)
+    return dataclasses.replace(trial.finish(state), history=history)
+
+
+def _solve_single(plan: Plan, every: int, trial: Trial, key: Array | None) -> Result:
+    state = _start(trial, key, None, jnp.uint32(0), True)
+    if every:
+        return _recorded(trial, state, every)
+    return trial.finish(_pool.run_alone(plan, trial, state))
+
+
+def _solve_pool(
+    plan: Plan, layout: Layout, every: int, trial: Trial, key: Any, rows: PyTree, span: Array
 ) -> Result:
-    """Solve the trials from ``first`` on, given their ``rows``. From ``end`` on is padding."""
-    plan, tile, tiles, every = layout
+    """Solve the trials from ``span[0]`` up to ``span[1]``. Any further ``rows`` are padding."""
 
     def start(trial: Trial, seed: tuple[PyTree, Array]) -> State:
-        x0, index = seed
-        x0, feasible = enter(trial.problem.domain, trial.problem.x0 if x0 is None else x0)
-        own_key = None if key is None else jax.random.fold_in(key, index)
-        return trial.init(x0, own_key, feasible & (index < end))
+        return _start(trial, key, *seed, seed[1] < span[1])
 
-    def solve_tile(inputs: PyTree) -> Result:
-        (x0, args), index = inputs
-        if every:
-            return record_tile(trial, start, every, (x0, index), args)
-        return run_tile(plan, trial, start, Trial.finish, (x0, index), args)
+    def recorded(args: PyTree, seed: PyTree) -> Result:
+        own = trial.with_args(args)
+        return _recorded(own, start(own, seed), every)
 
-    inputs = (rows, first + jnp.arange(tiles * tile, dtype=jnp.uint32))
-    if tiles == 1:
-        return solve_tile(inputs)
-    tiled = jax.tree.map(lambda v: v.reshape(tiles, tile, *v.shape[1:]), inputs)
-    return jax.tree.map(lambda v: v.reshape(tiles * tile, *v.shape[2:]), lax.map(solve_tile, tiled))
+    def in_tiles(v: Array) -> Array:
+        return jnp.moveaxis(v.reshape(layout.tiles, layout.width, *v.shape[1:]), 1, -1)
 
+    def in_rows(v: Array) -> Array:
+        return jnp.moveaxis(v, -1, 1).reshape(layout.size, *v.shape[1:-1])
 
-def _solve_single(layout: _Layout, trial: Trial, key: Array | None) -> Result:
-    result = _solve_chunk(layout, trial, key, (None, None), jnp.uint32(0), jnp.uint32(1))
-    return jax.tree.map(lambda v: v[0], result)
+    index = span[0] + jnp.arange(layout.size, dtype=jnp.uint32)
+    (x0, args), index = jax.tree.map(in_tiles, (rows, index))
+    used = (span[1] - span[0] + layout.width - 1) // layout.width
+    if every:
+        run = functools.partial(plan.tile(layout.width).map, recorded)
+        return jax.tree.map(in_rows, _pool.each_tile(run, used, args, (x0, index)))
+    result, place = _pool.run(plan, trial, start, Trial.finish, (x0, index), args, used)
+    if layout.tiles == 1:
+        return jax.tree.map(in_rows, result)
+    return jax.tree.map(functools.partial(_pool.take, slots=_pool.inverse(place)), result)
 
 
 def solve_single(trial: Trial, key: Array | None, every: int) -> Result:
     """One trial from the problem's own start, with no trial axis."""
-    staged = _checks.is_traced((trial, key)) or _xla.is_staging()
-    plan = make_plan(trial, _memory.default_device(), staged=staged)
-    return _xla.jit(_solve_single, plan.tuned)(_Layout(plan, 1, 1, every), trial, key)
+    job = Job((trial, key), None, _memory.default_device())
+    try:
+        return job.compiled(_solve_single, (every,))()
+    except TooLargeError:
+        raise job.too_large() from None
 
 
 def solve_many(trial: Trial, key: Array | None, every: int, x0: PyTree, args: PyTree) -> Result:
     """One trial for each row of ``x0`` and ``args``, either of which may be ``None``."""
     rows = jax.tree.map(_gathered, (x0, args))
     trials = len(jax.tree.leaves(rows)[0])
-    staged = _checks.is_traced((trial, key, rows)) or _xla.is_staging()
     own = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), args)
-    own_bytes = max((v.size * v.dtype.itemsize for v in jax.tree.leaves(own)), default=0)
-    device = _memory.default_device()
-    plan = make_plan(trial.with_args(own), device, staged=staged, own_bytes=own_bytes)
-    layout = _lay_out(plan, trials, every, staged)
-    size, solve = layout.tile * layout.tiles, _xla.jit(_solve_chunk, plan.tuned)
-    firsts = range(0, trials, size)
-    if size == trials:
-        return solve(layout, trial, key, rows, np.uint32(0), np.uint32(trials))
+    job = Job((trial, key), own, _memory.default_device(), traced=rows)
+    workers = _cores.count() if job.threaded and trials * job.plan.work >= _THREADED_WORK else 1
+    layout = _lay_out(job, -(-trials // workers), trial.tol is not None, every)
+    if job.staged:
+        return _staged(job, layout, every, rows, trials)
 
     # On CPU, NumPy cuts and joins without compiling anything for each number of trials.
-    xp: Any = np if plan.tuned else jnp
+    xp: Any = np if job.device.platform == "cpu" else jnp
     rows = jax.tree.map(xp.asarray, rows)
 
-    def inputs(first: int) -> tuple[PyTree, Any, Any]:
-        def cut(v: Array) -> Array:
-            part = v[first : first + size]
-            padding = [(0, size - len(part))] + [(0, 0)] * (v.ndim - 1)
-            return part if len(part) == size else xp.pad(part, padding, mode="edge")
+    def inputs(part: range, layout: Layout) -> tuple[PyTree, np.ndarray]:
+        own = jax.tree.map(lambda v: _padded(xp, v[part.start : part.stop], layout.size), rows)
+        return own, np.array([part.start, part.stop], np.uint32)
 
-        return jax.tree.map(cut, rows), np.uint32(first), np.uint32(trials)
+    def prepare(layout: Layout) -> Callable[[range], Result]:
+        call = job.compiled(_solve_pool, (layout, every), *inputs(range(1), layout))
 
-    def unpad(first: int, result: Result) -> Result:
-        return jax.tree.map(lambda v: xp.asarray(v)[: trials - first], result)
+        def run(part: range) -> Result:
+            result = jax.block_until_ready(call(*inputs(part, layout)))
+            whole = len(part) == layout.size == trials
+            return result if whole else jax.tree.map(lambda v: xp.asarray(v)[: len(part)], result)
 
-    if plan.tuned and len(firsts) > 1:
-        shared = jax.device_put((trial, key))
-        compiled = solve.lower(layout, *shared, *inputs(0)).compile()
-        jobs = ((first, jax.device_put(inputs(first))) for first in firsts)
-        parts = list(_cores.imap(lambda job: unpad(job[0], compiled(*shared, *job[1])), jobs))
-    else:
-        parts = [unpad(first, solve(layout, trial, key, *inputs(first))) for first in firsts]
-    result = jax.tree.map(lambda *vs: xp.concatenate(vs), *parts)
+        return run
+
+    def cut(span: range, layout: Layout) -> Iterator[range]:
+        calls = workers * -(-len(span) // (workers * layout.size))
+        return filter(None, _cores.share(span, layout.width, calls))
+
+    parts = [part for _, part in job.in_parts(range(trials), layout, prepare, cut, workers > 1)]
+    result = jax.tree.map(lambda *vs: xp.concatenate(vs) if vs[1:] else vs[0], *parts)
     del parts
-    return jax.device_put(result) if plan.tuned else result
+    return jax.device_put(result)
+
+
+def _staged(job: Job, layout: Layout, every: int, rows: PyTree, trials: int) -> Result:
+    """Under the caller's ``jit``, all pools run in one loop."""
+    solve, calls = job.compiled(_solve_pool, (layout, every)), -(-trials // layout.size)
+    ends = np.minimum(layout.size * np.arange(calls + 1, dtype=np.uint32), trials)
+    rows = jax.tree.map(lambda v: _padded(jnp, v, calls * layout.size), rows)
+    rows = jax.tree.map(lambda v: v.reshape(calls, layout.size, *v.shape[1:]), rows)
+    result = lax.map(lambda inputs: solve(*inputs), (rows, np.stack([ends[:-1], ends[1:]], 1)))
+    return jax.tree.map(lambda v: v.reshape(calls * layout.size, *v.shape[2:])[:trials], result)
+
+
+def _padded(xp: Any, rows: Any, size: int) -> Any:
+    """``rows`` with the last repeated, so that padding holds nothing that a real trial does not."""
+    if len(rows) == size:
+        return rows
+    return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (size - len(rows), *rows.shape[1:]))])
 
 
 def _gathered(rows: Array) -> Any:
@@ -116,14 +149,12 @@ def _gathered(rows: Array) -> Any:
     return np.asarray(rows)
 
 
-def _lay_out(plan: Plan, trials: int, every: int, staged: bool) -> _Layout:
-    """Shapes are powers of two, so that most new numbers of trials compile nothing."""
-    if staged:
-        tiles = -(-trials // plan.tile)
-        return _Layout(plan, -(-trials // tiles), tiles, every)
-    share = ceil_power(trials)
-    if plan.tuned and trials * plan.work > _CALL_WORK:
-        share = ceil_power(-(-trials // _cores.count()))
-    tile = min(plan.tile, share)
-    tiles = min(floor_power(_CALL_WORK // (tile * plan.work)), share // tile)
-    return _Layout(plan, tile, tiles, every)
+def _lay_out(job: Job, share: int, stops_early: bool, every: int) -> Layout:
+    """For ``share`` trials on each core. Powers of two let most new counts compile nothing."""
+    if job.plan.platform != "cpu":
+        return job.layout(share)
+    best, share = job.plan.layout, ceil_power(share)
+    width = min(best.width, share)
+    if stops_early and not every:
+        width = min(width, max(share // _LEAST_TILES, _NARROWEST))
+    return Layout(width, 1 if every else min(best.tiles, share // width)).staggered()

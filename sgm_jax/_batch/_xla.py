@@ -1,13 +1,15 @@
-"""Options for XLA's CPU compiler. Each is tried once, and dropped if it is refused."""
+"""What we ask of XLA and of JAX's tracing. Each option is tried once, and dropped if refused."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 _probe = jax.jit(lambda: 0)
 
@@ -15,6 +17,22 @@ _probe = jax.jit(lambda: 0)
 def is_staging() -> bool:
     """Whether we run under the caller's ``jit``, which then owns the compiler and the threads."""
     return isinstance(_probe(), jax.core.Tracer)
+
+
+def settings() -> Hashable:
+    """The settings of this thread that change what a function traces to."""
+    return (
+        jax.enable_x64.value,
+        jax.default_matmul_precision.value,
+        jax.threefry_partitionable.value,
+        jax.sharding.get_abstract_mesh(),
+    )
+
+
+def bytes_needed(program: Any) -> int:
+    """The memory that a call of a compiled program takes, beyond its arguments."""
+    analysis = program.memory_analysis()
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -27,11 +45,7 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def cpu_options() -> dict[str, Any]:
+    if _accepts(_CPU_OPTIONS):
+        return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
-
-
-@functools.cache
-def jit(fn: Callable[..., Any], tuned: bool) -> Any:
-    """``fn`` compiled, with its first argument static. ``tuned`` adds the CPU options."""
-    return jax.jit(fn, static_argnums=0, compiler_options=_cpu_options() if tuned else None)

@@ -17,12 +17,13 @@ from sgm_jax._montecarlo import _format1, _identity
 from sgm_jax._objective._problem import Problem, as_problem, diameter, shaped_as
 from sgm_jax._solve._solve import make_trial
 from sgm_jax._trial._snapshot import snapshot
-from sgm_jax._trial._trial import State, Trial, enter, is_alive
+from sgm_jax._trial._trial import State, Trial, is_alive
 from sgm_jax._util import _checks, _keys, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._traced import for_any_mesh, trace
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
+from sgm_jax.sets._start import enter
 
 
 class _Criteria(Struct):

@@ -1,7 +1,6 @@
-"""The loop over steps, for one trial or for a tile of them in lock-step."""
+"""The loop over the steps of one trial that keeps a history."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,31 +8,6 @@ from jax import Array, lax
 from sgm_jax._result import History
 from sgm_jax._trial._trial import RUNNING, Info, State, Trial, is_alive
 from sgm_jax._util import _tree
-
-Carry = TypeVar("Carry")
-
-# Steps between two looks at the alive mask. A look costs a reduction over the tile.
-_BLOCK = 32
-
-
-def until_stopped(
-    step: Callable[[Carry, Array], Carry],
-    status: Callable[[Carry], Array],
-    carry: Carry,
-    calls: int,
-) -> Carry:
-    """Scan ``step(carry, count)`` in blocks while any trial runs. None outlasts ``calls`` calls."""
-    blocks = -(-calls // _BLOCK)
-    length = -(-calls // blocks)
-
-    def body(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], None]:
-        return (step(*loop), loop[1] + 1), None
-
-    def block(loop: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        return lax.scan(body, loop, length=length)[0]
-
-    start = (carry, jnp.zeros((), jnp.int32))
-    return lax.while_loop(lambda loop: jnp.any(status(loop[0]) == RUNNING), block, start)[0]
 
 
 def recorded_steps(steps: int, every: int) -> Array:

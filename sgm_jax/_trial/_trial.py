@@ -14,7 +14,6 @@ from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
 from sgm_jax.methods._rule import Rule
-from sgm_jax.sets._start import enter as enter
 
 RUNNING = -1
 
@@ -112,10 +111,11 @@ class Trial(Struct):
         status = _code(seen.ok | move.retreats, status, Status.NO_SUBGRADIENT)
         status = _code(running, status, state.status)
 
-        # `where`, not a mask that multiplies: a stopped trial's move may be NaN.
+        # `where`, not a mask that multiplies: a stopped trial's move may be NaN. Only a report
+        # reads where a trial stopped.
         moves = status == RUNNING
         state = state._replace(
-            x=_tree.where(moves, move.x, x),
+            x=_tree.where(moves, move.x, x) if self.report else move.x,
             memory=move.memory,
             status=status,
             best=best,
@@ -195,4 +195,4 @@ def is_alive(status: Array) -> Array:
 
 
 def _code(condition: Array | bool, then: Array | int, otherwise: Array | int) -> Array:
-    return jnp.where(condition, jnp.asarray(then, jnp.int8), jnp.asarray(otherwise, jnp.int8))
+    return jnp.where(condition, jnp.asarray(then, jnp.int32), jnp.asarray(otherwise, jnp.int32))

@@ -4,16 +4,17 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from sgm_jax._util._control import where_needed
+
 PyTree: TypeAlias = Any
-Carry = TypeVar("Carry")
 
 # For type checkers, which cannot see the methods of JAX's tree structures.
 flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten
@@ -47,29 +48,6 @@ def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
 
 
-def where_needed(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """``where(condition, compute(), otherwise)``, at no cost if no trial of a batch needs it."""
-    # Under vmap a cond runs both branches always, but a loop runs only while some trial wants it.
-    start = (condition, otherwise)
-    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), start)[1]
-
-
-def repeat_while(
-    holds: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """``lax.while_loop`` for a test that rounding can tip.
-
-    Under vmap that one tests twice: to go on, and to pick the trials that do. If the two round
-    differently, it never ends. This one tests once.
-    """
-
-    def turn(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        carry = body(loop[1])
-        return holds(carry), carry
-
-    return lax.while_loop(lambda loop: loop[0], turn, (holds(carry), carry))[1]
-
-
 def every(tree: PyTree) -> Array:
     """Whether all entries of a boolean pytree are true."""
     return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(tree)), jnp.array(True))
@@ -99,11 +77,6 @@ def dot(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b))
 
 
-def square(scaled: Array) -> Array:
-    """The square of a product. XLA would square a constant factor on its own, and overflow."""
-    return jnp.square(jnp.maximum(abs(scaled), jnp.finfo(scaled.dtype).tiny))
-
-
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, without overflow or underflow: finite exactly if all entries are."""
     dtype = scalar_dtype(tree)
@@ -113,17 +86,17 @@ def norm(tree: PyTree) -> Array:
         for leaf in jax.tree.leaves(tree)
         for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))
     ]
-    rough = _total((p * p for p in parts), dtype)
-    # Powers of two rescale exactly, and need no division.
-    up = math.ldexp(1.0, info.maxexp * 3 // 4)
-    large, small = rough > math.sqrt(info.max), rough < float(info.tiny) ** 0.75
+    square = _total((p * p for p in parts), dtype)
+    large, small = square > info.max, square < float(info.tiny) ** 0.75
 
-    def pick(if_large: float, if_small: float) -> Array:
-        return jnp.where(large, if_large, jnp.where(small, if_small, jnp.ones((), dtype)))
+    def rescaled() -> Array:
+        # Powers of two rescale exactly, and need no division.
+        up = jnp.asarray(math.ldexp(1.0, info.maxexp * 3 // 4), dtype)
+        scale, back = jnp.where(large, 1 / up, up), jnp.where(large, up, 1 / up)
+        root = jnp.sqrt(_total((jnp.square(p * scale) for p in parts), dtype))
+        return jnp.where(root < jnp.inf, jnp.minimum(root * back, info.max), root)
 
-    scale = pick(1 / up, up)
-    root = jnp.sqrt(_total((square(p * scale) for p in parts), dtype))
-    return jnp.where(root < jnp.inf, jnp.minimum(root * pick(up, 1 / up), info.max), root)
+    return where_needed(large | small, rescaled, jnp.sqrt(square))
 
 
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

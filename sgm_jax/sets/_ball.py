@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._radial import (
     RadialSet,
     finite_parameter,
     flatten,
-    fold,
     in_unit_ball,
+    reciprocal,
     rescale,
     unit,
 )
@@ -35,11 +35,16 @@ class Ball(RadialSet):
         self.center = finite_parameter("center", center)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return fold(jnp.add, _tree.square(d * (1 / _radius(self, like))))
+        return jnp.sum(jnp.square(d * reciprocal(_radius(self, like))))
 
-    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
-        # An unused 0 / 0 would still reach the Jacobian.
-        return self._farthest(rescale(jnp.where(outside, d, 1)), like)
+    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+        overflows = q == jnp.inf
+
+        def from_afar() -> Array:
+            # An unused 0 / 0 would still reach the Jacobian.
+            return self._farthest(rescale(jnp.where(overflows, d, 1)), like)
+
+        return _control.where_needed(overflows, from_afar, d * (1 / jnp.sqrt(jnp.maximum(q, 1))))
 
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         return _radius(self, like) * unit(direction)
@@ -66,16 +71,19 @@ class L1Ball(RadialSet):
         self.radius = _checks.positive("radius", radius)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return _tree.square(fold(jnp.add, abs(d)) / _radius(self, like))
+        return jnp.square(jnp.sum(abs(d)) * reciprocal(_radius(self, like)))
 
-    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
-        return jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+        def shrunk() -> Array:
+            return jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+
+        return _control.where_needed(q > 1, shrunk, d)
 
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         # Ties share the mass, which spares an argmax: slow on CPU.
         size = abs(direction)
-        signs = jnp.where(size == fold(jnp.maximum, size), jnp.sign(direction), 0)
-        return signs * (_radius(self, like) / fold(jnp.add, abs(signs)))
+        signs = jnp.where(size == jnp.max(size), jnp.sign(direction), 0)
+        return signs * (_radius(self, like) / jnp.sum(abs(signs)))
 
     def _draw(self, key: Array, like: PyTree) -> Array:
         # Signed exponentials over their total size. The one left out is the slack.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _inward
@@ -115,7 +115,7 @@ class ConvexSet(Struct, Geometry):
             return 2 * carry[0], _tree.add_scaled(x, carry[0], inward)
 
         first = jnp.asarray(4 * _tree.eps(x), _tree.scalar_dtype(x))
-        return _tree.repeat_while(stuck, pull, (first, x))[1]
+        return _control.repeat_while(stuck, pull, (first, x))[1]
 
     def pull_inside(self, x: PyTree) -> PyTree:
         """A point near ``x``, far enough inside to start a run from.

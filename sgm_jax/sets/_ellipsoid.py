@@ -5,23 +5,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._radial import (
     RadialSet,
     check_entries,
     finite_parameter,
     flat_parameter,
-    fold,
     in_unit_ball,
     margin,
+    reciprocal,
     rescale,
     unit,
 )
 
 _SVD_ERROR = 200 * 2.0**-53  # In a square. LAPACK stops at about 100 roundings in a singular value.
+_PASSES = 6  # Of Newton's method, as a rule.
 
 
 class Ellipsoid(RadialSet):
@@ -69,7 +70,7 @@ class Ellipsoid(RadialSet):
         return d if self._basis is None else _apply(self._basis, d)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return fold(jnp.add, _tree.square((1 / self._axes(like)) * self._to_axes(d)))
+        return jnp.sum(jnp.square(reciprocal(self._axes(like)) * self._to_axes(d)))
 
     def _margin(self, like: PyTree) -> Array:
         if self._basis is None:
@@ -90,8 +91,11 @@ class Ellipsoid(RadialSet):
         terms = jnp.sum(size * _apply(abs(self.matrix), size))
         return jnp.minimum(2 * _tree.eps(like) * terms + _SVD_ERROR, 1 / 16)
 
-    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
-        return self._from_axes(_project_on_axes(self._axes(like), self._to_axes(d), outside))
+    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+        def landed() -> Array:
+            return self._from_axes(_project_on_axes(self._axes(like), self._to_axes(d), q > 1))
+
+        return _control.where_needed(q > 1, landed, d)
 
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         axes = self._axes(like)
@@ -142,20 +146,20 @@ def _project_on_axes(axes: Array, d: Array, outside: Array) -> Array:
     info = jnp.finfo(d.dtype)
     tolerance = float(info.eps) * (4 + d.size**0.5 / 4)
     # In these units t is at most sqrt(n), however far the point and whatever the set's size.
-    shape = axes / (4 * fold(jnp.maximum, axes))
+    shape = axes / (4 * jnp.max(axes))
     b = shape * jnp.clip(d, -info.max, info.max)
-    scale = 1 / fold(jnp.maximum, abs(b))
+    scale = 1 / jnp.max(abs(b))
     b, poles = b * scale, jnp.maximum(shape * axes * scale, info.tiny)
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         t = carry[0]
         inverse = 1 / (poles + t)
         z = b * inverse
-        square = fold(jnp.add, z * z)
+        square = jnp.sum(z * z)
         norm = jnp.sqrt(square)
-        new = t + (norm - 1) * square / fold(jnp.add, z * z * inverse)
+        new = t + (norm - 1) * square / jnp.sum(z * z * inverse)
         return new, z / norm, (norm > 1 + tolerance) & (new > t)
 
     # No entry of a unit vector exceeds 1, which bounds t from below.
-    start = jnp.maximum(fold(jnp.maximum, abs(b) - poles), 0)
-    return axes * lax.while_loop(lambda carry: carry[2], newton, (start, b, outside))[1]
+    start = jnp.maximum(jnp.max(abs(b) - poles), 0)
+    return axes * _control.repeat_while(lambda c: c[2], newton, (start, b, outside), _PASSES)[1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._util import _tree
+from sgm_jax._util import _control, _tree
 
 # Each refinement gains a mantissa's worth of digits, so these span any exponent range.
 _REFINEMENTS = 40
@@ -128,7 +128,7 @@ class Knapsack(NamedTuple):
         # An infinite entry would spoil t, and is at its bound whatever t is.
         y = jnp.where(jnp.isinf(y), self.clip(y), y)
         start = (y, y, self.weights, jnp.zeros_like(y[0], jnp.int32))
-        return self.clip(_tree.repeat_while(unfinished, fix, start)[1])
+        return self.clip(_control.repeat_while(unfinished, fix, start)[1])
 
     def linear_min(self, g: Array) -> Array:
         """Fill the terms in order of their price ``g / weights``, up to the total.

@@ -1,13 +1,12 @@
 """What balls and ellipsoids share: a gauge, and the margins that rounding calls for."""
 
 import abc
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
@@ -29,8 +28,8 @@ class RadialSet(ConvexSet):
         """The value of ``q``."""
 
     @abc.abstractmethod
-    def _nearest(self, d: Array, like: PyTree, outside: Array) -> Array:
-        """The nearest point with ``q = 1``. The result is ignored unless ``outside``."""
+    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+        """The nearest point with gauge 1, if that of ``d``, which is ``q``, is greater."""
 
     @abc.abstractmethod
     def _farthest(self, direction: Array, like: PyTree) -> Array:
@@ -55,9 +54,9 @@ class RadialSet(ConvexSet):
         y, vector, unravel = flatten("y", y)
         center = self._center(y)
         d = vector - center
-        outside = self._gauge(d, y) > 1
-        landed = center + jnp.sqrt(1 - self._margin(y)) * self._nearest(d, y, outside)
-        return unravel(jnp.where(outside, landed, vector))
+        q = self._gauge(d, y)
+        landed = center + jnp.sqrt(1 - self._margin(y)) * self._nearest(d, y, q)
+        return unravel(jnp.where(q > 1, landed, vector))
 
     def contains(self, x: PyTree) -> Array:
         x, vector, _ = flatten("x", x)
@@ -74,7 +73,7 @@ class RadialSet(ConvexSet):
 
     def linear_min(self, g: PyTree) -> PyTree:
         g, vector, unravel = flatten("g", g)
-        moves = fold(jnp.maximum, abs(vector)) > 0
+        moves = jnp.max(abs(vector)) > 0
         d = self._farthest(rescale(jnp.where(moves, -vector, 1)), g)
         return unravel(self._center(g) + jnp.where(moves, d, 0))
 
@@ -132,25 +131,23 @@ def check_entries(name: str, value: PyTree, holds: Callable, wanted: str) -> Non
             raise ValueError(f"Every entry of {name} must be {wanted}, got {leaf}.")
 
 
-def fold(op: Callable[[Array, Array], Array], vector: Array) -> Array:
-    """Reduce by ``jnp.add`` or ``jnp.maximum``. Short vectors are unrolled, so that XLA fuses."""
-    if vector.size <= 4:
-        return functools.reduce(op, list(vector))
-    return jnp.sum(vector) if op is jnp.add else jnp.max(vector)
+def reciprocal(size: Array) -> Array:
+    """``1 / size``, to scale by before squaring. XLA would square a constant on its own."""
+    return lax.optimization_barrier(1 / size)
 
 
 def rescale(vector: Array) -> Array:
     """``vector`` over its largest magnitude, so that squares neither overflow nor vanish."""
     largest = 1 / jnp.finfo(vector.dtype).tiny
-    top = fold(jnp.maximum, abs(vector))
+    top = jnp.max(abs(vector))
     # The reciprocal of a number near overflow is subnormal, and would be flushed to zero.
     vector = jnp.clip(vector * jnp.where(top > largest, 0.25, 1), -largest, largest)
-    return vector / fold(jnp.maximum, abs(vector))
+    return vector / jnp.max(abs(vector))
 
 
 def unit(vector: Array) -> Array:
     """A vector of moderate size, over its norm."""
-    return vector / jnp.sqrt(fold(jnp.add, vector * vector))
+    return vector / jnp.sqrt(jnp.sum(vector * vector))
 
 
 def in_unit_ball(key: Array, like: PyTree) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance
 from sgm_jax.sets._geometry import less_normal, unlimited
@@ -169,7 +169,7 @@ class Simplex(ConvexSet):
             return z * (total / jnp.sum(z))
 
         euclidean = _tree.every(jax.tree.map(lambda d: d == 1, metric))
-        return _tree.where_needed(euclidean, lambda: self.project(y), self._map(rescale, y))
+        return _control.where_needed(euclidean, lambda: self.project(y), self._map(rescale, y))
 
     def nudge(self, x: PyTree) -> PyTree:
         x = _checks.point("x", x)

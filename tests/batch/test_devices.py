@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import sys
-import types
 from pathlib import Path
 
 import devices_script
@@ -14,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from accelerator import accelerator
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _counts, _plan, _xla
+from sgm_jax._batch import _counts, _programs
 from sgm_jax._montecarlo import _success
 from sgm_jax._solve import _solve
 from sgm_jax._util import _memory
@@ -38,11 +38,6 @@ def test_devices_and_meshes_give_the_counts_of_one_device():
     starts = np.linspace(0.1, 0.9, 16).reshape(8, 2)
     values = sgm.solve_batch(problems.renegar(), methods.normalized(), x0=starts, steps=5).value
     np.testing.assert_allclose(report["values"], values, rtol=1e-12)
-
-
-def accelerator(gigabytes=16):
-    memory = {"bytes_limit": int(gigabytes * 2**30)}
-    return types.SimpleNamespace(platform="gpu", memory_stats=lambda: memory)
 
 
 def lowered(fn, *args):
@@ -76,17 +71,18 @@ def test_solve_and_solve_batch_lower(name, monkeypatch):
 def test_the_program_of_success_rate_lowers_and_shares_only_counts(sharded):
     trial = _success._lean(_solve.make_trial(problems.ellipse(), methods.normalized(), 9, None))
     mesh = jax.sharding.AbstractMesh((8,), ("trials",)) if sharded else None
-    plan = _plan.make_plan(trial, accelerator())
-    program = _counts._Program(plan, _success._start, _success._judge, "threefry2x32", mesh)
-    count = _xla.jit(_counts._count_spans if sharded else _counts._count_span, plan.tuned)
-    criteria, key = _success._Criteria(None, 1e-9), np.zeros(2, np.uint32)
-    spans = jax.ShapeDtypeStruct((4,), np.uint32)
+    shared = (trial, _success._Criteria(None, 1e-9), np.zeros(2, np.uint32))
+    job = _programs.Job(shared, None, accelerator())
+    recipe = _counts._Recipe(_success._start, _success._judge, "threefry2x32", mesh)
+    fn = _counts._count_spans if sharded else _counts._count_span
+    count, spans = job.jitted(fn, recipe, job.layout(10**6)), jax.ShapeDtypeStruct((3,), np.uint32)
     if sharded:
         by_device = jax.NamedSharding(mesh, jax.P("trials"))
-        spans = jax.ShapeDtypeStruct((8, 4), np.uint32, sharding=by_device)
-    text = lowered(lambda spans: count(program, trial, criteria, key, spans), spans)
+        spans = jax.ShapeDtypeStruct((8, 3), np.uint32, sharding=by_device)
+    text = lowered(lambda spans: count(job.leaves, spans), spans)
     collectives = re.findall(r"stablehlo\.(all_\w+|collective_\w+).*?-> (\S+)", text, re.DOTALL)
-    assert collectives == [("all_reduce", "tensor<2xi32>")] * sharded
+    (counts,) = jax.eval_shape(count, job.leaves, spans).shape
+    assert collectives == [("all_reduce", f"tensor<{counts}xi32>")] * sharded
 
 
 @pytest.mark.parametrize("wrapper", [sgm.optimizer, sgm.glide])
@@ -97,29 +93,3 @@ def test_the_optax_wrappers_lower(wrapper):
         return optax.apply_updates(params, opt.update(params, opt.init(params), params)[0])
 
     assert "while" in lowered(step, params)
-
-
-def test_an_accelerators_tiles_follow_its_memory_and_get_no_cpu_option():
-    trial = _solve.make_trial(problems.entropy(1000), methods.normalized(), 10, None)
-    small, large = (_plan.make_plan(trial, accelerator(size)) for size in (4, 16))
-    assert large.tile == 4 * small.tile > _plan.make_plan(trial, jax.devices("cpu")[0]).tile
-    assert not any([large.tuned, large.rewriter.kernels, large.rewriter.entrywise])
-
-
-def test_the_accelerators_path_gives_the_same_results_here(monkeypatch):
-    def run():
-        problem, method = problems.entropy(3, 1.1), methods.strongly_convex(1 / 1.1, beta=1.0)
-        options = {"key": jax.random.key(0), "trials": 5000, "tol": 1e-3}
-        starts = np.linspace(0.1, 1.05, 3 * 300).reshape(300, 3)
-        result = sgm.solve_batch(problem, method, x0=starts, steps=5)
-        return sgm.success_rate(problem, method, steps=5, **options), result
-
-    estimate, result = run()
-    make_plan, device = _plan.make_plan, accelerator(2**-13)
-    for module in (_counts, _solve._results):
-        monkeypatch.setattr(module, "make_plan", lambda t, _, **kw: make_plan(t, device, **kw))
-    other_estimate, other = run()
-    assert 0 < estimate.success.count < 5000
-    assert other_estimate == estimate
-    np.testing.assert_array_equal(other.status, result.status)
-    np.testing.assert_allclose(other.x, result.x, rtol=1e-12)

@@ -9,7 +9,7 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _cores, _counts, _plan, _rewrite
+from sgm_jax._batch import _cores, _counts, _plan, _programs
 from sgm_jax._util import _keys
 
 KEY = jax.random.key(0)
@@ -64,17 +64,14 @@ def test_counts_do_not_wrap(monkeypatch):
 def test_rounds_and_shares_cover_each_trial_once_and_fit_32_bits(seed):
     rng = np.random.default_rng(seed)
     tile, workers = 2 ** int(rng.integers(20)), int(rng.integers(1, 9))
-    plan = _plan.Plan(tile, int(rng.integers(1, 9)), _rewrite.Rewriter(), tuned=True)
     reached = first = int(rng.integers(2**40))
     span = range(first, first + int(rng.integers(2**34)))
-    for part in _counts._rounds(span, plan, workers, calls=64):
-        assert len(part) < 2**31
-        for share in filter(None, _counts._share(part, tile, workers)):
-            high, low, begin, end = map(int, _counts._encode(share, tile))
-            assert low % tile == 0
-            assert low + end <= 2**32
-            assert (high << 32) + low + begin == reached
-            reached += end - begin
+    for part in _counts._rounds(span, int(rng.integers(2**27, 2**30))):
+        for share in filter(None, _cores.share(part, tile, workers)):
+            high, low, length = map(int, _counts._encode(share))
+            assert low + length <= 2**32
+            assert (high << 32) + low == reached
+            reached += length
     assert reached == span.stop
 
 
@@ -82,12 +79,12 @@ def test_counts_depend_on_neither_cores_nor_tiles(monkeypatch):
     whole = below(0.3, 300_001)
     monkeypatch.setattr(_cores, "count", lambda: 5)
     assert below(0.3, 300_001) == whole
-    monkeypatch.setattr(_plan, "_SPLIT_TILE", 8)
+    monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(8, 5))
     assert below(0.3, 300_001) == whole
 
 
 def test_the_callback_sees_prefixes_that_resume_to_the_whole(monkeypatch):
-    monkeypatch.setattr(_counts, "_CALL_WORK", 2**22)
+    monkeypatch.setattr(_counts, "_CALL_WORK", 2**18)
     seen = []
     whole = below(0.3, 10**6, callback=seen.append)
     assert len(seen) > 2

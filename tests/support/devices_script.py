@@ -27,6 +27,7 @@ if __name__ == "__main__":
     square = jax.make_mesh((2, 2), ("a", "b"))
     with jax.set_mesh(square):
         report["square"] = [counts(*span, square) for span in SPANS]
+        assert counts(*SPANS[-1]) == report["all"][-1]
     by_trial = jax.NamedSharding(square, jax.P(("a", "b")))
     starts = jax.device_put(jax.numpy.linspace(0.1, 0.9, 16).reshape(8, 2), by_trial)
     result = sgm.solve_batch(sgm.problems.renegar(), sgm.methods.normalized(), x0=starts, steps=5)

@@ -11,8 +11,6 @@ import sgm_jax as sgm
 from sgm_jax import methods, sets
 from sgm_jax._objective import _autodiff
 
-pytestmark = pytest.mark.usefixtures("default_code_generator")
-
 N, TRIALS = 6, 16
 TILT = np.eye(N) + 0.3
 SPREAD = np.linspace(1, 2, N)

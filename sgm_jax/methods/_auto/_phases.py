@@ -8,7 +8,7 @@ from jax import Array
 
 from sgm_jax._objective._problem import Evaluation
 from sgm_jax._step import glide_towards
-from sgm_jax._util import _tree
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._auto import _level, _metric, _spectral
 from sgm_jax.methods._auto._leg import Leg, Point
@@ -88,7 +88,7 @@ class Auto(Method):
         leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts)
 
         *smooth, search = _spectral.step(memory.search, leg, count, radius, accepted, scaled)
-        alpha, direction, target = _tree.where_needed(
+        alpha, direction, target = _control.where_needed(
             kinked, lambda: _level.step(memory.target, leg, setting), (*smooth, memory.target)
         )
         beta = jnp.full_like(alpha, _BETA)

@@ -1,0 +1,211 @@
+"""Branches and loops on a tile, where trials may disagree on which way to go.
+
+``vmap`` runs every branch for every trial. Here one test for the whole tile skips a branch that no
+trial takes, so a guard that rarely acts costs little. Each trial still gets the value of its own
+branch, whatever its neighbours do.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgm_jax._batch import _rules
+from sgm_jax._batch._graph import Graph
+from sgm_jax._util import _control
+
+# The most arithmetic for one trial that is cheaper to do than to skip. On an accelerator a branch
+# also cuts a fused kernel in two.
+_FREE_ON_CPU, _FREE_ELSEWHERE = 4, 500
+_FUSED = {*_rules.ELEMENTWISE, *_rules.REDUCTIONS}
+_VIEWS = {"broadcast_in_dim", "custom_vmap_call", "platform_index", "reshape", "slice", "squeeze"}
+
+
+class Tile(Protocol):
+    """What is needed here of `_lanes.Tile`."""
+
+    @property
+    def platform(self) -> str: ...
+    @property
+    def active(self) -> Array | None: ...
+    def only(self, lanes: Array) -> Self: ...
+    def apply(self, eqn: Any, inputs: list[Any]) -> list[Any]: ...
+    def filled(self, value: Any, aval: Any) -> Array: ...
+    def carried(self, value: Any, aval: Any, lanes: bool = True) -> Any: ...
+    def has_lanes(self, value: Any, aval: Any) -> bool: ...
+
+
+def any_lane(tile: Tile, lanes: Array) -> Array:
+    return _control.anywhere(_shortened(tile, lax.bitwise_or, lanes).any())
+
+
+def count_lanes(tile: Tile, lanes: Array) -> Array:
+    return _shortened(tile, lax.add, lanes.astype(jnp.int32)).sum(dtype=jnp.int32)
+
+
+def _shortened(tile: Tile, op: Callable[[Array, Array], Array], lanes: Array) -> Array:
+    """XLA's CPU compiler makes several slow kernels of a reduction along more than 32 entries."""
+    if tile.platform != "cpu" or lanes.size % 32:
+        return lanes
+    return _rules.in_pairs(op, [lanes[i : i + 32] for i in range(0, lanes.size, 32)])
+
+
+def _select(lanes: Array, a: list[Any], b: list[Any]) -> list[Any]:
+    return jax.tree.map(lambda u, v: lax.select(jnp.broadcast_to(lanes, u.shape), u, v), a, b)
+
+
+def _avals(variables: Sequence[Any]) -> list[Any]:
+    return [var.aval for var in variables]
+
+
+def _with_lanes(graph: Graph, marked: Sequence[bool]) -> list[bool]:
+    reached = graph.reach(marked)
+    return [number in reached for number in graph.outputs]
+
+
+def _settled(body: Graph, before: list[bool], carry: list[bool], after: list[bool]) -> list[bool]:
+    """Which parts of a loop's carry come to differ between trials."""
+    new = _with_lanes(body, before + carry + after)
+    grown = [a or b for a, b in zip(carry, new, strict=False)]
+    return carry if grown == carry else _settled(body, before, grown, after)
+
+
+def _is_free(branch: Graph, platform: str) -> bool:
+    """Whether a branch costs less than the test that would skip it."""
+    most = _FREE_ON_CPU if platform == "cpu" else _FREE_ELSEWHERE
+    return _arithmetic(branch, platform) <= most
+
+
+def _arithmetic(graph: Graph, platform: str) -> float:
+    total = 0.0
+    for eqn in (node.eqn for node in graph.nodes):
+        name = eqn.primitive.name
+        if name == "cond" and platform != "cpu" and not eqn.params.get("branches_platforms"):
+            continue  # It is skipped, or not, on its own merits.
+        if name == "cond":
+            total += _arithmetic(Graph.of(_for_platform(eqn, platform)), platform)
+        elif name == "scan":
+            total += eqn.params["length"] * _arithmetic(Graph.of(eqn.params["jaxpr"]), platform)
+        elif name in _FUSED:
+            total += max(var.aval.size for var in (*eqn.invars, *eqn.outvars))
+        elif name not in _VIEWS:
+            return math.inf
+    return total
+
+
+def _for_platform(eqn: Any, platform: str) -> Any:
+    """The branch of a ``lax.platform_dependent`` for ``platform``; of any other, the last."""
+    names = {"gpu": {"cuda", "rocm"}}.get(platform, {platform})
+    pairs = zip(eqn.params["branches"], eqn.params.get("branches_platforms") or (), strict=False)
+    fitting = (branch for branch, chosen in pairs if not names.isdisjoint(chosen or names))
+    return next(fitting, eqn.params["branches"][-1])
+
+
+def _cond(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
+    index, *operands = inputs
+    if eqn.params.get("branches_platforms"):
+        return Graph.of(_for_platform(eqn, tile.platform)).run(tile.apply, operands)
+    branches, avals = list(map(Graph.of, eqn.params["branches"])), _avals(eqn.outvars)
+
+    def run(tile: Tile, branch: Graph, lanes: Sequence[bool]) -> list[Any]:
+        return list(map(tile.carried, branch.run(tile.apply, operands), avals, lanes))
+
+    differs, *marked = map(tile.has_lanes, inputs, _avals(eqn.invars))
+    if not differs:
+        lanes = list(map(any, zip(*(_with_lanes(b, marked) for b in branches), strict=True)))
+        return lax.switch(index, [functools.partial(run, tile, b, lanes) for b in branches])
+
+    def take(number: int, others: list[Any]) -> list[Any]:
+        branch, takers = branches[number], tile.only(index == number)
+        free = _is_free(branch, tile.platform)
+        lanes: Any = index == number if free else takers.active
+
+        def mixed(others: list[Any]) -> list[Any]:
+            return _select(lanes, run(takers, branch, [True] * len(avals)), others)
+
+        if free:
+            return mixed(others)
+        if tile.platform != "cpu":
+            return lax.cond(any_lane(tile, lanes), mixed, lambda others: others, others)
+        # A loop works in place, whereas the branch that does nothing would copy.
+        loop = (any_lane(tile, lanes), others)
+        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], mixed(c[1])), loop)[1]
+
+    order = sorted(range(len(branches)), key=lambda i: not _is_free(branches[i], tile.platform))
+    if _is_free(branches[order[0]], tile.platform):
+        outputs = run(tile, branches[order.pop(0)], [True] * len(avals))
+    else:
+        outputs = [tile.carried(jnp.zeros(aval.shape, aval.dtype), aval) for aval in avals]
+    return functools.reduce(lambda outputs, number: take(number, outputs), order, outputs)
+
+
+def _while(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
+    i = eqn.params["cond_nconsts"]
+    j = i + eqn.params["body_nconsts"]
+    test, body = Graph.of(eqn.params["cond_jaxpr"]), Graph.of(eqn.params["body_jaxpr"])
+    avals, marked = _avals(eqn.outvars), list(map(tile.has_lanes, inputs, _avals(eqn.invars)))
+    lanes = _settled(body, marked[i:j], marked[j:], [])
+    differs = _with_lanes(test, marked[:i] + lanes)[0]
+    lanes = [own or differs for own in lanes]
+    start = list(map(tile.carried, inputs[j:], avals, lanes))
+    test, body = test.given(tile.apply, inputs[:i]), body.given(tile.apply, inputs[i:j])
+
+    def turn(tile: Tile, carry: list[Any]) -> list[Any]:
+        return list(map(tile.carried, body.run(tile.apply, carry), avals, lanes))
+
+    if not differs:
+        goes_on = lambda carry: test.run(tile.apply, carry)[0]  # noqa: E731
+        return lax.while_loop(goes_on, functools.partial(turn, tile), start)
+
+    # A test that rounding can tip is made once, or the loop could wait for a lane that it froze.
+    def going(tile: Tile, carry: list[Any]) -> Any:
+        flag = jax.core.ShapedArray((), bool)
+        return tile.only(tile.filled(test.run(tile.apply, carry)[0], flag)).active
+
+    def masked_turn(loop: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
+        goers = tile.only(loop[0])
+        carry = _select(loop[0], turn(goers, loop[1]), loop[1])
+        return going(goers, carry), carry
+
+    loop = (going(tile, start), start)
+    return lax.while_loop(lambda loop: any_lane(tile, loop[0]), masked_turn, loop)[1]
+
+
+def _scan(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
+    jaxpr, outer = eqn.params["jaxpr"], _avals(eqn.invars)
+
+    # Releases of JAX record these counts differently, but shapes tell them in all.
+    def stacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.ndim > b.ndim for a, b in zip(outside, inside, strict=True))
+
+    carries = len(eqn.outvars) - stacked(_avals(eqn.outvars), jaxpr.out_avals)
+    j = len(inputs) - stacked(outer, jaxpr.in_avals)
+    i, body, marked = j - carries, Graph.of(jaxpr), list(map(tile.has_lanes, inputs, outer))
+    lanes = _settled(body, marked[:i], marked[i:j], marked[j:])
+    lanes += _with_lanes(body, marked[:i] + lanes + marked[j:])[carries:]
+    body, avals = body.given(tile.apply, inputs[:i]), jaxpr.out_avals
+
+    def whole(value: Any, aval: Any, lanes: bool) -> Array:
+        return tile.filled(value, aval) if lanes else tile.carried(value, aval, False)
+
+    def turn(carry: list[Any], row: list[Array]) -> tuple[list[Any], list[Array]]:
+        outputs = body.run(tile.apply, carry + row)
+        carry = list(map(tile.carried, outputs[:carries], avals, lanes))
+        return carry, list(map(whole, outputs[carries:], avals[carries:], lanes[carries:]))
+
+    start = list(map(tile.carried, inputs[i:j], avals, lanes))
+    rows = list(map(whole, inputs[j:], outer[j:], marked[j:]))
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacks = lax.scan(turn, start, rows, **options)
+    return carry + stacks
+
+
+RULES: dict[str, Callable[[Any, Any, list[Any]], list[Any]]] = {
+    "cond": _cond,
+    "scan": _scan,
+    "while": _while,
+}

@@ -1,0 +1,119 @@
+"""A traced function as one flat list of operations, so that parts of it can run early.
+
+Calls are inlined and dead code is dropped. `Graph.given` then runs all that depends only on
+inputs that are known already, which lifts it out of the loop over steps. XLA does not.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+# What a step needs of derivatives is taken by now, so a custom rule is just a call.
+_CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+Apply = Callable[[Any, list[Any]], list[Any]]
+
+
+class Node(NamedTuple):
+    """An equation, with numbers for the values that it reads and writes."""
+
+    eqn: Any
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    nodes: tuple[Node, ...]
+    literals: dict[int, Any]
+    known: dict[int, Any]
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Graph":
+        numbers = itertools.count()
+        nodes: list[Node] = []
+        literals: dict[int, Any] = {}
+        known: dict[int, Any] = {}
+
+        def hold(store: dict[int, Any], value: Any) -> int:
+            store[number := next(numbers)] = value
+            return number
+
+        def inline(closed: Any, inputs: Sequence[int]) -> tuple[int, ...]:
+            body = getattr(closed, "jaxpr", closed)
+            consts = [hold(known, value) for value in getattr(closed, "consts", ())]
+            names = dict(zip((*body.constvars, *body.invars), (*consts, *inputs), strict=True))
+
+            def read(var: Any) -> int:
+                return hold(literals, var.val) if isinstance(var, core.Literal) else names[var]
+
+            for eqn in body.eqns:
+                reads = tuple(map(read, eqn.invars))
+                if (callee := eqn.params.get(_CALLS.get(eqn.primitive.name))) is not None:
+                    writes = inline(callee, reads)
+                else:
+                    writes = tuple(next(numbers) for _ in eqn.outvars)
+                    nodes.append(Node(eqn, reads, writes))
+                names.update(zip(eqn.outvars, writes, strict=True))
+            return tuple(map(read, body.outvars))
+
+        inputs = tuple(next(numbers) for _ in getattr(jaxpr, "jaxpr", jaxpr).invars)
+        outputs = inline(jaxpr, inputs)
+        return cls(inputs, outputs, _needed(nodes, outputs), literals, known)
+
+    def run(self, apply: Apply, args: Sequence[Any]) -> list[Any]:
+        """The outputs, with ``apply`` for each equation."""
+        values = self.literals | self.known | dict(zip(self.inputs, args, strict=True))
+        for node in self.nodes:
+            _run(node, apply, values)
+        return [values[number] for number in self.outputs]
+
+    def given(self, apply: Apply, args: Sequence[Any]) -> "Graph":
+        """The function of the other inputs, once the first few are ``args``."""
+        values = self.literals | self.known | dict(zip(self.inputs, args, strict=False))
+        fixed, rest = set(self.literals), []
+        for node in self.nodes:
+            early = not node.eqn.effects and values.keys() >= set(node.inputs)
+            if early:
+                _run(node, apply, values)
+            # Literals stay in sight as well, or XLA could not drop a product with one.
+            if literal := early and fixed.issuperset(node.inputs):
+                fixed.update(node.outputs)
+            if literal or not early:
+                rest.append(node)
+        known = {number: value for number, value in values.items() if number not in fixed}
+        nodes = _needed(rest, self.outputs)
+        return Graph(self.inputs[len(args) :], self.outputs, nodes, self.literals, known)
+
+    def reach(self, marked: Sequence[bool]) -> set[int]:
+        """The values that may depend on the ``marked`` inputs."""
+        reached = set(itertools.compress(self.inputs, marked))
+        for node in self.nodes:
+            if not reached.isdisjoint(node.inputs):
+                reached.update(node.outputs)
+        return reached
+
+
+def _run(node: Node, apply: Apply, values: dict[int, Any]) -> None:
+    outputs = apply(node.eqn, [values[number] for number in node.inputs])
+    values.update(zip(node.outputs, outputs, strict=True))
+
+
+def _needed(nodes: Sequence[Node], outputs: Sequence[int]) -> tuple[Node, ...]:
+    wanted, kept = set(outputs), []
+    for node in reversed(nodes):
+        if node.eqn.effects or not wanted.isdisjoint(node.outputs):
+            wanted.update(node.inputs)
+            kept.append(node)
+    return tuple(reversed(kept))

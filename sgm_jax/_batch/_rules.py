@@ -1,0 +1,162 @@
+"""JAX's primitives on arrays whose last axis runs over trials.
+
+Each rule gets whole operands, of which at least one has lanes. It returns ``None`` where it has
+nothing better than ``vmap``, which would move the lanes to the front and back.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgm_jax._batch._axes import bind, has_lanes, with_lanes
+from sgm_jax._batch._kernels import pinned
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
+    clamp clz complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp
+    exp2 expm1 floor ge gt imag integer_pow is_finite le lgamma log log1p logistic lt max min mul
+    ne neg nextafter not one_minus_square or population_count pow real reduce_precision rem round
+    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
+    stop_gradient sub tan tanh threefry2x32 xor
+    """.split()  # noqa: SIM905
+)
+REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+# These name their axes from the front, so one more at the back changes nothing.
+_UNCHANGED = frozenset(
+    """
+    argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum rev sort split squeeze
+    stack unstack
+    """.split()  # noqa: SIM905
+) | set(REDUCTIONS)
+
+_MOST_TERMS = 12  # XLA stops fusing an expression into a kernel that would hold it 16 times.
+_SMALL_PRODUCT = 4  # The most rows of a shared matrix that are not worth a matrix product.
+
+Outputs = list[Array] | None
+
+
+def in_pairs(op: Callable[[Any, Any], Any], terms: Sequence[Any]) -> Any:
+    """``terms`` reduced as a balanced tree, which is quicker and more accurate than a chain."""
+    half = len(terms) // 2
+    return op(in_pairs(op, terms[:half]), in_pairs(op, terms[half:])) if half else terms[0]
+
+
+def fold(op: Callable[[Any, Any], Any], array: Array, axes: Sequence[int]) -> Array:
+    """Reduce ``axes`` by combining slices, which XLA's CPU code vectorizes and fuses."""
+    array = jnp.moveaxis(array, axes, range(len(axes)))
+    array = array.reshape(-1, *array.shape[len(axes) :]) if array.size else array
+    rows: list[Array] = []
+    while (n := len(array)) > _MOST_TERMS:
+        parts = min(range(4, _MOST_TERMS + 1), key=lambda k: (n % k, abs(k - 8)))
+        length = n // parts
+        rows += [lax.index_in_dim(array, i, keepdims=False) for i in range(parts * length, n)]
+        slices = [lax.slice_in_dim(array, i * length, (i + 1) * length) for i in range(parts)]
+        array = in_pairs(op, slices)
+    rows += [lax.index_in_dim(array, i, keepdims=False) for i in range(n)]
+    return pinned(in_pairs(op, rows)) if len(rows) > 2 else in_pairs(op, rows)
+
+
+def apply(eqn: Any, inputs: list[Any], width: int, folds: bool) -> Outputs:
+    """The outputs of ``eqn`` for ``width`` trials. ``folds`` asks for reductions by `fold`."""
+    name, avals = eqn.primitive.name, [var.aval for var in eqn.invars]
+    lanes = [has_lanes(value, aval) for value, aval in zip(inputs, avals, strict=True)]
+    if any(aval.size == 0 for aval in avals if hasattr(aval, "size")):
+        return None
+    if name in REDUCTIONS and folds and eqn.params["axes"]:
+        return [fold(REDUCTIONS[name], inputs[0], eqn.params["axes"])]
+    if name == "dot_general":
+        return _dot(eqn, inputs, lanes, width, folds)
+    if name not in _CHANGES:
+        return None
+    data, changes = _CHANGES[name](eqn, width)
+    # The other operands are indices or a fill value, which all trials must share.
+    if any(own and i not in data for i, own in enumerate(lanes)):
+        return None
+    inputs = [with_lanes(v, avals[i], width) if i in data else v for i, v in enumerate(inputs)]
+    if name.startswith("dynamic_"):
+        inputs.append(jnp.zeros((), avals[-1].dtype))
+    return bind(eqn, *inputs, **changes)
+
+
+def _dot(eqn: Any, inputs: list[Array], lanes: list[bool], width: int, folds: bool) -> Outputs:
+    summed, batch = eqn.params["dimension_numbers"]
+    avals, out = [var.aval for var in eqn.invars], eqn.outvars[0].aval
+    free = [
+        [axis for axis in range(aval.ndim) if axis not in (*s, *b)]
+        for aval, s, b in zip(avals, summed, batch, strict=True)
+    ]
+    sizes = [math.prod(a.shape[i] for i in axes) for a, axes in zip(avals, free, strict=True)]
+    if not all(lanes) and summed[0] and sizes[lanes.index(False)] > _SMALL_PRODUCT:
+        if lanes[1]:  # One matrix product for the whole tile.
+            return bind(eqn, *inputs)
+        (product,) = bind(eqn, *inputs[::-1], dimension_numbers=(summed[::-1], batch[::-1]))
+        first, moved = len(batch[0]), len(free[1])
+        last = range(out.ndim - moved, out.ndim)
+        return [jnp.moveaxis(product, range(first, first + moved), last)]
+    if min(sizes) > _SMALL_PRODUCT or out.dtype.itemsize < 4:
+        return None
+
+    # With a vector on one side, a product reads each entry once in any case.
+    def spread(side: int) -> Array:
+        array = with_lanes(inputs[side], avals[side], width).astype(out.dtype)
+        array = array.transpose(*summed[side], *batch[side], *free[side], array.ndim - 1)
+        start = len(summed[0]) + len(batch[0]) + (0 if side else len(free[0]))
+        return lax.expand_dims(array, range(start, start + len(free[1 - side])))
+
+    terms, axes = spread(0) * spread(1), tuple(range(len(summed[0])))
+    return [fold(lax.add, terms, axes) if folds and axes else terms.sum(axes, out.dtype)]
+
+
+# The operands that hold data, and the parameters to change.
+_Change = tuple[Sequence[int], dict[str, Any]]
+
+
+def _reshape(eqn: Any, width: int) -> _Change:
+    order = eqn.params["dimensions"]
+    order = None if order is None else (*order, len(order))
+    return [0], {"new_sizes": (*eqn.params["new_sizes"], width), "dimensions": order}
+
+
+def _slice(eqn: Any, width: int) -> _Change:
+    ends = {"start_indices": 0, "limit_indices": width, "strides": 1}
+    return [0], {k: (*eqn.params[k], v) for k, v in ends.items() if eqn.params[k] is not None}
+
+
+def _gather(eqn: Any, width: int) -> _Change:
+    numbers = eqn.params["dimension_numbers"]
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, eqn.outvars[0].aval.ndim))
+    return [0], {"dimension_numbers": numbers, "slice_sizes": (*eqn.params["slice_sizes"], width)}
+
+
+def _scatter(eqn: Any, width: int) -> _Change:
+    numbers = eqn.params["dimension_numbers"]
+    window = (*numbers.update_window_dims, eqn.invars[2].aval.ndim)
+    return [0, 2], {"dimension_numbers": numbers._replace(update_window_dims=window)}
+
+
+def _append(name: str, entry: Callable[[Any, int], Any]) -> Callable[[Any, int], _Change]:
+    return lambda eqn, width: ([0], {name: (*eqn.params[name], entry(eqn.invars[0].aval, width))})
+
+
+_CHANGES: dict[str, Callable[[Any, int], _Change]] = {
+    "dynamic_slice": _append("slice_sizes", lambda _, width: width),
+    "dynamic_update_slice": lambda *_: ([0, 1], {}),
+    "gather": _gather,
+    "pad": _append("padding_config", lambda *_: (0, 0, 0)),
+    "reshape": _reshape,
+    "slice": _slice,
+    "tile": _append("reps", lambda *_: 1),
+    "transpose": _append("permutation", lambda aval, _: aval.ndim),
+} | dict.fromkeys(("scatter", "scatter-add", "scatter-max", "scatter-min"), _scatter)
+_CHANGES |= dict.fromkeys(_UNCHANGED, lambda eqn, _: (range(len(eqn.invars)), {}))

@@ -1,0 +1,122 @@
+"""A tile computes what ``vmap`` of one trial does, whatever code the user writes."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import user_code
+from jax import lax
+
+from sgm_jax._batch import _kernels, _xla
+from sgm_jax._batch._graph import Graph
+from sgm_jax._batch._lanes import Tile
+from sgm_jax._util import _control
+
+WIDTH = 32
+
+
+def on_tile(tile, fn, *rows):
+    lanes = jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), rows)
+    return jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0), tile.map(fn, *lanes))
+
+
+SETTINGS = [
+    (Tile(WIDTH, "cpu"), 29, np.float64),
+    (Tile(WIDTH, "cpu", entrywise=True), 2, np.float32),
+    (Tile(WIDTH, "gpu"), 6, np.float32),
+]
+CASES = [
+    pytest.param(names, *setting, id=f"{setting[1]}: {', '.join(names)}")
+    for seed, setting in enumerate(SETTINGS)
+    for names in user_code.programs(seed, length=7)
+]
+
+
+@pytest.mark.parametrize(("names", "tile", "n", "dtype"), CASES)
+def test_a_tile_equals_vmap(names, tile, n, dtype):
+    fn = user_code.function(names)
+
+    @jax.jit
+    def both(point, own, shared):
+        ours = on_tile(tile, lambda point, own: fn(point, own, shared), point, own)
+        return ours, jax.vmap(fn, (0, 0, None))(point, own, shared)
+
+    ours, theirs = jax.device_get(both(*user_code.data(n, n, WIDTH, dtype)))
+    chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
+    for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        assert np.isfinite(b).all()
+        np.testing.assert_allclose(a, b, rtol=0, atol=300 * np.finfo(dtype).eps * abs(b).max())
+
+
+@pytest.mark.parametrize("n", [1, 13, 97, 157, 1000])
+def test_a_sum_of_any_length_counts_each_entry_once(n):
+    rows = np.random.default_rng(n).integers(1000, size=(WIDTH, 2, n))
+    sums = jax.jit(lambda v: on_tile(Tile(WIDTH, "cpu"), lambda v: (v.sum(1), v.sum()), v))(rows)
+    chex.assert_trees_all_equal(jax.device_get(sums), (rows.sum(2), rows.sum((1, 2))))
+
+
+@pytest.mark.parametrize("batch", [jax.vmap, lambda f: lambda x: on_tile(Tile(WIDTH, "cpu"), f, x)])
+def test_a_rare_branch_runs_only_if_some_trial_needs_it(batch):
+    runs = []
+
+    def careful(x):
+        jax.debug.callback(lambda: runs.append(None))
+        return -x
+
+    guarded = jax.jit(batch(lambda x: _control.where_needed(x < 0, lambda: careful(x), x)))
+    for first in (1, -1):
+        x = np.arange(WIDTH) + first
+        np.testing.assert_array_equal(guarded(x), abs(x))
+        jax.effects_barrier()
+        assert bool(runs) == (first < 0)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_loop_goes_on_past_its_usual_passes(platform):
+    def doublings(x):
+        return _control.repeat_while(
+            lambda c: c[0] < 1e3, lambda c: (2 * c[0], c[1] + 1), (x, 0), 3
+        )
+
+    x = np.geomspace(1e-3, 1e4, WIDTH)
+    _, passes = jax.jit(lambda x: on_tile(Tile(WIDTH, platform), doublings, x))(x)
+    np.testing.assert_array_equal(passes, np.maximum(np.ceil(np.log2(1e3 / x)), 0))
+
+
+def test_work_on_known_inputs_leaves_the_loop():
+    graph = Graph.of(jax.make_jaxpr(lambda a, x: (jnp.exp(a) * x, jnp.sin(x))[0])(1.0, 1.0))
+    apply = Tile(1, "cpu").apply
+    rest = graph.given(apply, [jnp.asarray(2.0)])
+    assert [node.eqn.primitive.name for node in rest.nodes] == ["mul"]
+    np.testing.assert_allclose(rest.run(apply, [jnp.asarray(3.0)]), [3 * np.exp(2)])
+
+
+def test_the_logarithm_is_right_to_three_units_in_the_last_place():
+    rng = np.random.default_rng(0)
+    near_one = 1 + rng.uniform(-1, 1, 10**5) * 10.0 ** rng.uniform(-16, -0.2, 10**5)
+    info = np.finfo(float)
+    x = np.concatenate([10.0 ** rng.uniform(-307, 308, 10**5), near_one, [info.tiny, info.max]])
+    exact = np.log(x.astype(np.longdouble))
+    error = abs(np.asarray(jax.jit(_kernels.log)(x)) - exact)
+    assert np.all(error <= 3 * np.spacing(abs(np.log(x))))
+
+
+def test_the_logarithm_keeps_the_special_values():
+    x = jnp.array([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e-320])
+    np.testing.assert_array_equal(jax.jit(_kernels.log)(x), jnp.log(x))
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [(_kernels.maximum, lax.max), (_kernels.minimum, lax.min)]
+)
+def test_bounds_keep_nan_and_the_sign_of_zero(ours, theirs):
+    values = [-np.inf, -1, 0.0, 1, np.inf, np.nan]
+    a, b = np.meshgrid([*values, -0.0], values)
+    np.testing.assert_array_equal(1 / jax.jit(ours)(a, b), 1 / theirs(a, b))
+
+
+def test_an_option_that_xla_refuses_is_dropped(monkeypatch):
+    accepted = dict(_xla.cpu_options())
+    monkeypatch.setitem(_xla._CPU_OPTIONS, "xla_no_such_option", True)
+    assert _xla.cpu_options.__wrapped__() == accepted
