@@ -52,14 +52,15 @@ def test_a_trial_has_the_same_bits_among_any_neighbours():
 
 
 def test_packed_trials_end_as_they_would_alone():
-    problem, method = problems.entropy(5, 1.1), methods.normalized(beta=1.0)
-    starts = np.random.default_rng(1).uniform(0.05, 1, (3000, 5))
-    problem = sgm.Problem(problem.fun, problem.domain, problem.x0, radius=1.15)
+    starts, method = np.random.default_rng(1).uniform(0.05, 1, (3000, 5)), methods.normalized(1.0)
+
+    def problem(x0):
+        return sgm.Problem(lambda x: x @ jnp.log(x), sets.Box(0, 1.1), x0, radius=1.5)
 
     def alone(x0):
-        return sgm.solve(sgm.Problem(problem.fun, problem.domain, x0, radius=1.15), method, steps=40)
+        return sgm.solve(problem(x0), method, steps=40)
 
-    ours = sgm.solve_batch(problem, method, x0=starts, steps=40)
+    ours = sgm.solve_batch(problem(starts[0]), method, x0=starts, steps=40)
     theirs = jax.jit(jax.vmap(alone))(starts)
     assert 0.05 < np.mean(ours.alive) < 0.75
     chex.assert_trees_all_equal((ours.status, ours.steps), (theirs.status, theirs.steps))
