@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _data, _sparse, _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import Struct, with_fields
 from sgm_jax._util._traced import trace
 from sgm_jax._util._tree import PyTree
@@ -48,17 +49,14 @@ class _Minibatch(_Oracle):
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
         rows = jax.random.randint(key, (self.size,), 0, self._length(args))
-        return exact(x, jax.tree.map(lambda leaf: leaf[rows] if leaf.ndim else leaf, args))
+        return exact(x, _data.take_rows(args, rows))
 
     def exact_calls(self, args: PyTree) -> list[PyTree]:
-        def batch(leaf: Array) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((self.size, *leaf.shape[1:]), leaf.dtype)
-
         self._length(args)
-        return [jax.tree.map(lambda leaf: batch(leaf) if leaf.ndim else leaf, args)]
+        return [jax.eval_shape(_data.take_rows, args, jax.ShapeDtypeStruct((self.size,), int))]
 
     def _length(self, args: PyTree) -> int:
-        lengths = {leaf.shape[0] for leaf in jax.tree.leaves(args) if leaf.ndim}
+        lengths = {v.shape[0] for v in jax.tree.leaves(args, is_leaf=_sparse.is_jax) if v.ndim}
         if lengths <= {0}:
             raise ValueError(
                 "minibatch draws rows of args, and this problem has none. Pass the data as "
@@ -98,6 +96,7 @@ class _Keyed(_Oracle):
         return inputs
 
 
+@entry_point
 def additive_noise(scale: float | Array) -> _Oracle:
     """The exact subgradient plus independent normal noise of deviation ``scale`` in each entry.
 
@@ -110,11 +109,13 @@ def additive_noise(scale: float | Array) -> _Oracle:
     return _AdditiveNoise(_checks.number("scale", scale, lambda v: 0 <= v < float("inf"), wanted))
 
 
+@entry_point
 def minibatch(size: int) -> _Oracle:
     """The subgradient on ``size`` rows of ``args``, drawn uniformly with replacement.
 
     ``fun(x, args)`` must be the *mean* of its terms over the first axis of the arrays in ``args``,
     so that it is unbiased on any subset of rows. Scalars in ``args`` are passed on as they are.
+    The rows drawn from a sparse matrix are a dense array.
 
     Example:
         >>> import sgm_jax as sgm

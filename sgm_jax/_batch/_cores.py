@@ -5,20 +5,22 @@ run freely, since a compiled function releases the GIL.
 """
 
 import collections
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
+
+from sgm_jax._util import _cgroups
 
 Job = TypeVar("Job")
 Output = TypeVar("Output")
 
 
 def count() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The number of cores that this process may use, and that its CPU quota can keep busy."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(visible or 1, _cgroups.cores()))
 
 
 def share(span: range, unit: int, workers: int) -> list[range]:

@@ -10,7 +10,8 @@ from jax import Array
 
 from sgm_jax import oracles
 from sgm_jax._objective import _autodiff, _user_sets
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _data, _labels, _tree
+from sgm_jax._util._modes import as_user, entry_point
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
@@ -52,6 +53,7 @@ class Problem(Struct):
 
     _radius_can_change = False
 
+    @entry_point
     def __init__(
         self,
         fun: Callable[..., Any] | None,
@@ -75,7 +77,7 @@ class Problem(Struct):
         self.fun = _checks.function("fun", fun, optional=optional)
         self.domain = as_set(domain)
         self.x0 = _checks.point("x0", x0)
-        self.args = _checks.data("args", args)
+        self.args = _data.shared(args, fun, _tree.scalar_dtype(self.x0))
         self.subgradient = _checks.function("subgradient", subgradient, optional=True)
         self.has_subgradient = _checks.function("has_subgradient", has_subgradient, optional=True)
         self.oracle = oracle
@@ -87,10 +89,16 @@ class Problem(Struct):
         self.radius = resolve_radius(radius, self.domain, self.x0)
         if radius is None and not _user_sets.is_built_in(self.domain):
             self._radius_can_change = True
+        if _labels.in_use():
+            _labels.check_order({"x0": self.x0, "domain": self.domain, "args": self.args})
+            jax.eval_shape(lambda: self.domain.contains(self.x0))  # The set compares their labels.
 
+    @entry_point
     def value(self, x: PyTree) -> Array:
         """The exact objective at ``x``."""
-        return self._value(_checks.point("x", x), self.args)
+        x = _checks.point("x", x)
+        _labels.check_order({"x": x, "x0": self.x0})
+        return self._value(x, self.args)
 
     def _value(self, x: PyTree, args: PyTree) -> Array:
         if self.fun is None:
@@ -177,7 +185,8 @@ def call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:
             f"This problem has {'no ' if args is None else ''}args, but {name} does not fit that."
         )
     try:
-        return fn(*inputs)
+        with as_user(fn):
+            return fn(*inputs)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, and "

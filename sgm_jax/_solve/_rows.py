@@ -1,18 +1,25 @@
-"""Checks the arguments of `solve_batch` that have a row for each trial."""
+"""Checks the arguments of `solve_batch` that have a row for each trial.
+
+Rows that come from the host stay there, as NumPy arrays, for the batching layer to cut into tiles.
+"""
+
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _arrays, _data, _labels, _limits, _sparse, _tree
+from sgm_jax._util._sparse import Entries
 from sgm_jax._util._tree import PyTree
 
 
 def check(problem: Problem, x0: PyTree, args: PyTree) -> tuple[PyTree, PyTree, int]:
     """``x0`` and ``args`` as arrays, and the number of trials."""
     x0 = None if x0 is None else _starts(problem.x0, x0)
-    args = None if args is None else _data(problem.args, args)
+    args = None if args is None else _data_sets(problem, args)
     lengths = [{len(leaf) for leaf in jax.tree.leaves(rows)} for rows in (x0, args)]
     trials = lengths[0] | lengths[1]
     if not trials:
@@ -22,44 +29,101 @@ def check(problem: Problem, x0: PyTree, args: PyTree) -> tuple[PyTree, PyTree, i
             "All arrays in x0 and args must have one leading trial axis, of length at least 1; "
             f"got lengths {sorted(lengths[0])} in x0 and {sorted(lengths[1])} in args."
         )
+    if _labels.in_use():
+        kept = problem.args if args is None else None
+        if isinstance(args, dict) and isinstance(problem.args, dict):
+            kept = {name: part for name, part in problem.args.items() if args.get(name) is None}
+        own = {"problem.domain": problem.domain, "problem.x0": problem.x0, "problem.args": kept}
+        _labels.check_order({"x0": x0, "args": args} | own)
     return x0, args, trials.pop()
 
 
-def _stacked(name: str, rows: PyTree, like: PyTree) -> PyTree:
-    """A list with an array for each trial, as one array."""
-    if isinstance(like, Array) and isinstance(rows, list | tuple):
-        try:
-            return jnp.asarray(rows)
-        except (TypeError, ValueError):
-            raise ValueError(f"{name} must list arrays of one shape, one for each trial.") from None
-    return rows
+def _read(name: str, rows: PyTree, like: PyTree, is_array: Any) -> PyTree:
+    """``rows`` as arrays. Where the problem has one array, a list has one for each trial."""
+    arrays = dict(jax.tree.leaves_with_path(like, is_leaf=_is_matrix))
+
+    def is_leaf(path: Any, node: Any) -> bool:
+        listed = type(node) in (list, tuple) and path in arrays
+        return listed or is_array(node) or _sparse.is_jax(node)
+
+    def read(path: Any, leaf: Any) -> Any:
+        label = name + keystr(path)
+        if type(leaf) in (list, tuple) and leaf:
+            return _stacked(label, leaf, name == "args")
+        # A sparse matrix whose rows stand for dense vectors is made dense, as they are.
+        if _sparse.is_sparse(leaf) and (leaf.ndim > 2 or _is_matrix(arrays.get(path))):
+            return _sparse.by_trial(leaf)
+        return _arrays.read(label, leaf)
+
+    return jax.tree.map_with_path(read, rows, is_leaf=is_leaf, is_leaf_takes_path=True)
+
+
+def _is_matrix(node: object) -> bool:
+    """Whether this pytree is one array to the user, as a sparse or a rescaled matrix is."""
+    return _sparse.is_jax(node) or isinstance(node, _data.Prepared)
+
+
+def _stacked(name: str, rows: Any, keep_sparse: bool) -> Any:
+    sparse = keep_sparse and all(map(_sparse.is_sparse, rows))
+    parts = [
+        _sparse.entries(row) if sparse else _arrays.read(f"{name}[{i}]", row)
+        for i, row in enumerate(rows)
+    ]
+    for i, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"{name} must list arrays of one shape, one for each trial, but {name}[0] has "
+                f"shape {parts[0].shape} and {name}[{i}] has {part.shape}. Pad the smaller ones "
+                "to one shape, as with np.pad, and pass weights that are zero on the padding. "
+                "Or solve each shape in a call of its own."
+            )
+    return _sparse.stack(parts) if sparse else _arrays.stack(name, parts)
 
 
 def _starts(like: PyTree, x0: PyTree) -> PyTree:
-    x0 = _checks.point("x0", _stacked("x0", x0, like))
+    x0 = _read("x0", x0, like, _data.is_number_list)
     (leaves, structure), (targets, wanted) = _tree.flatten(x0), _tree.flatten(like)
     pairs = list(zip(leaves, targets, strict=False))
     if structure != wanted or any(v.ndim == 0 or v.shape[1:] != t.shape for v, t in pairs):
         raise ValueError(
-            f"x0 has shape {jax.tree.map(jnp.shape, x0)}, and must have the problem's, "
-            f"{jax.tree.map(jnp.shape, like)}, after a leading trial axis. Stack the starts."
+            f"x0 has shape {jax.tree.map(np.shape, x0)}, and must have the problem's, "
+            f"{jax.tree.map(np.shape, like)}, after a leading trial axis. Stack the starts."
         )
-    return jax.tree.unflatten(
-        wanted, [v if v.dtype == t.dtype else v.astype(t.dtype) for v, t in pairs]
-    )
+    _limits.check_results(like, len(leaves[0]))
+
+    def convert(rows: Any, target: Array) -> Any:
+        _labels.check_aligned("x0", _labels.of(rows), "problem.x0", _labels.of(target))
+        if rows.dtype == target.dtype:
+            return rows
+        with np.errstate(over="ignore"):  # A start that overflows fails its own trial.
+            return _labels.attach(rows.astype(target.dtype), _labels.of(rows))
+
+    return jax.tree.unflatten(wanted, [convert(*pair) for pair in pairs])
 
 
-def _data(like: PyTree, args: PyTree) -> PyTree:
-    args = _checks.data("args", _stacked("args", args, like))
-    shared = dict(jax.tree.leaves_with_path(like))
-    for path, leaf in jax.tree.leaves_with_path(args):
-        name = f"args{jax.tree_util.keystr(path)}"
+def _data_sets(problem: Problem, args: PyTree) -> PyTree:
+    args = _read("args", args, problem.args, _data.is_array)
+    shared = dict(jax.tree.leaves_with_path(problem.args, is_leaf=_is_matrix))
+    for path, leaf in jax.tree.leaves_with_path(args, is_leaf=_is_matrix):
+        name, sparse = f"args{keystr(path)}", isinstance(leaf, Entries)
         if shared and path not in shared:
-            known = ", ".join(f"args{jax.tree_util.keystr(p)}" for p in shared)
+            known = ", ".join(f"args{keystr(p)}" for p in shared)
             raise ValueError(f"The problem has no {name}. Give args its structure: {known}.")
-        if leaf.ndim == 0 or (shared and leaf.ndim != shared[path].ndim + 1):
+        shape = (len(leaf.values), *leaf.shape) if sparse else leaf.shape
+        if not shape or (shared and len(shape) != shared[path].ndim + 1):
             raise ValueError(
-                f"{name} has shape {leaf.shape}, and needs a leading trial axis on top of the "
+                f"{name} has shape {shape}, and needs a leading trial axis on top of the "
                 "problem's shape. Leave it out, or pass None for it, to share the problem's."
             )
-    return args
+        _limits.check_results(problem.x0, shape[0])
+
+    def narrow(path: Any, leaf: Any) -> Any:
+        name = f"args{keystr(path)}"
+        real = getattr(shared.get(path), "dtype", np.dtype(int)).kind in "fc"
+        if not isinstance(leaf, Entries):
+            return _arrays.narrow(name, leaf, trials=True, real=real)
+        values = _arrays.narrow(name, leaf.values, trials=True, real=real)
+        return _sparse.to_bcoo(values, leaf.indices, leaf.shape)
+
+    args = _data.prepare(problem.fun, args, _tree.scalar_dtype(problem.x0), trials=True)
+    return jax.tree.map_with_path(narrow, args)

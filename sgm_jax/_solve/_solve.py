@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from sgm_jax import methods
@@ -12,7 +11,8 @@ from sgm_jax._result import History, Result, Status
 from sgm_jax._solve import _rows
 from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _keys, _memory, _tree
+from sgm_jax._util import _checks, _keys, _limits, _memory, _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, as_method
 from sgm_jax.methods._beta import Search
@@ -21,6 +21,7 @@ from sgm_jax.methods._rule import Rule
 _MOST_STEPS = 2**31 - 2**10  # Steps are counted in int32.
 
 
+@entry_point
 def solve(
     problem: Problem,
     method: Method | None = None,
@@ -65,6 +66,7 @@ def solve(
     return result
 
 
+@entry_point
 def solve_batch(
     problem: Problem,
     method: Method | None = None,
@@ -125,6 +127,7 @@ def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) ->
             "tol needs a certified gap, which a stochastic oracle cannot give. Leave tol out, and "
             "set steps."
         )
+    _limits.check_method(problem.x0, lambda x: method._init(x, problem.domain))
     return Trial(problem, method, steps, tol, certify=exact, report=True)
 
 
@@ -142,14 +145,7 @@ def _history_stride(history: bool | int, trial: Trial, trials: int) -> int:
         return 0
     x0 = trial.problem.x0
     scalars = len(History._fields) * _tree.scalar_dtype(x0).itemsize
-    row = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x0)) + scalars
-    needed = trials * (trial.steps // every + 2) * row
-    available = _memory.device_bytes(_memory.default_device())
-    # Assembling a history takes a second copy of it.
-    if available is not None and 2 * needed > available:
-        raise ValueError(
-            f"history would take {needed / 1e9:,.1f} GB, twice over while it is built, and the "
-            f"device has {available / 1e9:,.1f} GB of memory. Thin it: history=k keeps every "
-            "k-th step. Or run fewer trials or steps."
-        )
+    needed = trials * (trial.steps // every + 2) * (_limits.point_bytes(x0) + scalars)
+    fix = "Thin it: history=k keeps every k-th step. Or run fewer trials or steps."
+    _memory.require(2 * needed, "history", fix)  # Assembling it takes a second copy.
     return min(every, max(trial.steps, 1))

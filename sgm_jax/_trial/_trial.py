@@ -9,7 +9,7 @@ from jax import Array
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
 from sgm_jax._trial import _certificate, _ergodic
-from sgm_jax._util import _tree
+from sgm_jax._util import _sparse, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
@@ -186,7 +186,10 @@ def _overlay(shared: PyTree, own: PyTree) -> PyTree:
     if shared is None or not any(v is None for v in jax.tree.leaves(own, lambda v: v is None)):
         return own
     return jax.tree.map(
-        lambda a, b: b if a is None else a, own, shared, is_leaf=lambda v: v is None
+        lambda a, b: b if a is None else a,
+        own,
+        shared,
+        is_leaf=lambda v: v is None or _sparse.is_jax(v),
     )
 
 

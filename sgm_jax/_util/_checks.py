@@ -1,9 +1,7 @@
 """Conversion and validation of what users pass in. Traced values pass unchecked."""
 
 import inspect
-import numbers
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -12,80 +10,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sgm_jax._util import _arrays, _labels, _modes, _sparse
+from sgm_jax._util._arrays import ENABLE_X64
+from sgm_jax._util._data import is_number_list
 from sgm_jax._util._tree import PyTree
-
-ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) before making any array'
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_number_list(value: object) -> bool:
-    """Whether ``value`` is a (nested) list or tuple of plain numbers, and so means one array."""
-    if type(value) not in (list, tuple):
-        return False
-    assert isinstance(value, list | tuple)
-    return len(value) > 0 and all(isinstance(v, numbers.Number) or is_number_list(v) for v in value)
-
-
-def _numeric(name: str, leaf: object) -> Any:
-    if isinstance(leaf, Array):
-        return leaf
-    try:
-        array = np.asarray(leaf)
-    except ValueError:
-        raise ValueError(f"{name} is a ragged list. Give all its rows one length.") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} must hold numbers or arrays of numbers, got {leaf!r}.")
-    return array
+def _is_array(node: object) -> bool:
+    return is_number_list(node) or _sparse.is_jax(node)
 
 
 def point(name: str, value: PyTree) -> PyTree:
     """``value`` as a pytree of floating-point JAX arrays."""
 
     def convert(leaf: object) -> Array:
-        array = _numeric(name, leaf)
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            return jnp.asarray(array, float)
-        if isinstance(array, Array) and not array.weak_type:
-            return array
-        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
+        array = _arrays.read(name, leaf)
+        dtype = _arrays.float_dtype(array.dtype)
+        if not isinstance(array, Array):
+            return _arrays.to_device(_arrays.cast(name, array, dtype))
+        if array.weak_type or not jnp.issubdtype(array.dtype, jnp.inexact):
+            return jnp.asarray(array, dtype)
+        return array
 
-    return jax.tree.map(convert, value, is_leaf=is_number_list)
-
-
-def data(name: str, value: PyTree) -> PyTree:
-    """``value`` as a pytree of JAX arrays. Lists of numbers become arrays; tuples stay tuples."""
-
-    def convert(leaf: object) -> Any:
-        array = _numeric(name, leaf)
-        # Python numbers stay weakly typed, so that they do not widen a float32 problem.
-        return jnp.asarray(leaf if type(leaf) in (int, float) else array)
-
-    return jax.tree.map(convert, value, is_leaf=lambda v: type(v) is list and is_number_list(v))
+    return jax.tree.map(convert, value, is_leaf=_is_array)
 
 
 def parameter(name: str, value: PyTree) -> PyTree:
     """A set's parameter as a pytree of real floats and arrays, which take a point's dtype later."""
 
     def convert(leaf: object) -> Any:
-        array = _numeric(name, leaf)
-        if jnp.iscomplexobj(array):
+        array = _arrays.read(name, leaf)
+        if array.dtype.kind == "c":
             raise TypeError(f"{name} must be real, got a complex value.")
         if is_traced(array):
             return array
-        return float(array) if array.ndim == 0 else np.array(array, np.float64)
+        if array.ndim == 0:
+            return float(array)
+        return _labels.attach(np.array(array, np.float64), _labels.of(array))
 
     if value is None:
         raise TypeError(f"{name} must be a number or an array, got None.")
-    return jax.tree.map(convert, value, is_leaf=is_number_list)
+    return jax.tree.map(convert, value, is_leaf=_is_array)
 
 
 def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
     """A `parameter` spread over the structure and shapes of ``like``. Its dtype is left alone."""
 
     def spread(leaf: Any, target: Array) -> Array:
+        _labels.check_aligned(name, _labels.of(leaf), "the point", _labels.of(target))
         try:
             return jnp.broadcast_to(leaf, target.shape)
         except ValueError:
@@ -113,10 +89,10 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
 def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
     """A real scalar for which ``holds`` is true, as a Python float unless it is traced."""
     try:
-        array = _numeric(name, value)
+        array = _arrays.read(name, value)
     except TypeError:
         raise TypeError(f"{name} must be {wanted}, got {value!r}.") from None
-    if array.ndim != 0 or jnp.iscomplexobj(array):
+    if array.ndim != 0 or array.dtype.kind == "c":
         raise ValueError(f"{name} must be {wanted}, got {value!r}. Pass one real number.")
     if is_traced(array):
         return array
@@ -133,6 +109,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number known before compilation. ``1e6`` is one."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced. Under jit, list it in static_argnames.")
+    if np.ma.is_masked(value):
+        raise TypeError(f"{name} must be a whole number, got a masked one.")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):
@@ -179,9 +157,8 @@ def tolerance(tol: Any, epsilon: float, f_star: Any) -> Any:
     if 0 < tol < resolution:
         coarse = epsilon > np.finfo(np.float64).eps
         fix = f", or use float64: {ENABLE_X64}, and pass a float64 x0" if coarse else ""
-        warnings.warn(
+        _modes.warn(
             f"tol={tol:g} is below the {resolution:.1g} that this problem's dtype can resolve. "
-            f"Raise tol{fix}.",
-            stacklevel=3,
+            f"Raise tol{fix}."
         )
     return tol

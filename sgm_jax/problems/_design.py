@@ -1,20 +1,48 @@
 """The design of experiments."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks
-from sgm_jax.problems import _arrays
-from sgm_jax.problems._shared import Data, matmul, on_simplex
+from sgm_jax._util import _arrays, _data, _memory, _sparse
+from sgm_jax._util._sparse import Entries
+from sgm_jax.problems import _inputs, _matrices
+from sgm_jax.problems._matrices import matmul, times
+from sgm_jax.problems._shared import Data, on_simplex
+
+_BLOCK = 2**20  # Entries of a sparse matrix that are dense at a time, while it is factored.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Whitened(_data.Prepared):
+    """``matrix @ basis``, whose columns are orthogonal. The product would not be sparse."""
+
+    matrix: Any
+    basis: Any
+
+
+def _information(features: Any, x: Array) -> Array:
+    """``features.T @ diag(x) @ features``. A sparse one is built a column at a time."""
+    if _sparse.is_jax(features):
+        features = _Whitened(features, jnp.eye(features.shape[1], dtype=x.dtype))
+    if not isinstance(features, _Whitened):
+        return matmul(features.T, x[:, None] * features)
+
+    @jax.checkpoint
+    def column(direction: Array) -> Array:
+        return times(features.matrix, x * times(features.matrix, direction), transposed=True)
+
+    return matmul(lax.map(column, features.basis.T), features.basis)
 
 
 def _d_optimal(x: Array, args: Data) -> Array:
-    features = args["features"]
-    factor = jnp.linalg.cholesky(matmul(features.T, x[:, None] * features))
+    factor = jnp.linalg.cholesky(_information(args["features"], x))
     value = -2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -26,7 +54,8 @@ def d_optimal_design(features: Any) -> Problem:
 
     Args:
         features: Shape (experiments, parameters), with independent columns. They need no scaling:
-            the problem keeps an orthogonal basis of them that has the same objective.
+            the problem keeps an orthogonal basis of them that has the same objective. A sparse
+            matrix stays sparse.
 
     Example:
         A line is best measured at its ends.
@@ -35,23 +64,61 @@ def d_optimal_design(features: Any) -> Problem:
         >>> print(sgm.solve(d_optimal_design([[1, -1], [1, 0], [1, 1]])).x.round(3))
         [0.5 0.  0.5]
     """
-    features = _arrays.real("features", features, 2, "a matrix of shape (experiments, parameters)")
-    rows, columns = features.shape
-    traced = _checks.is_traced(features)
-    xp: Any = jnp if traced else np
-    wide = features if traced else np.asarray(features, np.float64)
-    rank = min(rows, columns)
-    if not traced:
-        size = np.abs(wide).max(0)
-        cutoff = 4 * columns * np.finfo(features.dtype).eps
-        values = np.linalg.svd(wide / np.where(size > 0, size, 1), compute_uv=False)
-        rank = int(np.sum(values > cutoff * values[0]))
-    if rank < columns:
-        raise ValueError(
-            f"features has {columns} columns but rank {rank} in {features.dtype}, so every design "
-            "is singular. Drop dependent columns, or add rows."
-        )
+    features = _inputs.real("features", features, 2, "a matrix of shape (experiments, parameters)")
+    dtype = _arrays.float_dtype(features.dtype)
+    if _inputs.is_traced(features):
+        if not isinstance(features, Entries):
+            _check_rank(min(features.shape), features)
+            q, r = jnp.linalg.qr(features)
+            features = q * _mean_size(jnp, r)
+        return on_simplex(_d_optimal, features, 0, features=features)
     # The objective squares the condition number. Any basis of equal volume leaves it unchanged.
-    q, r = xp.linalg.qr(wide)
-    basis = jnp.asarray(q * xp.exp(xp.mean(xp.log(abs(xp.diagonal(r))))), features.dtype)
-    return on_simplex(_d_optimal, rows, basis, features=basis)
+    wide = _matrices.values(features).astype(float)
+    size = _matrices.reduce(np.maximum, features, abs(wide), 1)
+    size = np.where(size > 0, size, 1)
+    wide = wide / _matrices.spread(size, features, 1)
+    if isinstance(features, Entries):
+        r = _triangle(features.with_values(wide))
+    else:
+        q, r = np.linalg.qr(wide)
+    values = np.linalg.svd(r, compute_uv=False)
+    _check_rank(np.sum(values > 4 * len(size) * np.finfo(dtype).eps * values[0]), features)
+    scale = _mean_size(np, r * size)
+    if not np.finfo(dtype).tiny ** 0.4 < scale < np.finfo(dtype).max ** 0.4:
+        raise ValueError(
+            f"features has columns of size {scale:g}, whose squares {dtype} cannot hold. Divide "
+            "it by that number, which leaves the design unchanged."
+        )
+    if isinstance(features, Entries):
+        basis = (np.linalg.inv(r) * scale).astype(dtype)
+        kept = _Whitened(features.with_values(wide.astype(dtype)), basis)
+    else:
+        kept = _matrices.with_values(features, (q * scale).astype(dtype))
+    return on_simplex(_d_optimal, features, 0, features=kept)
+
+
+def _check_rank(rank: Any, features: Any) -> None:
+    if rank < features.shape[1]:
+        raise ValueError(
+            f"features has {features.shape[1]} columns but rank {rank} in "
+            f"{_arrays.float_dtype(features.dtype)}, so every design is singular. Drop dependent "
+            "columns, or add rows."
+        )
+
+
+def _mean_size(xp: Any, triangle: Any) -> Any:
+    return xp.exp(xp.mean(xp.log(abs(xp.diagonal(triangle)))))
+
+
+def _triangle(matrix: Entries) -> np.ndarray:
+    """The R of a QR factorization, from one block of rows after another."""
+    import scipy.sparse
+
+    rows, columns = matrix.shape
+    what = f"The information matrix of the {columns:,} columns of features"
+    _memory.require(4 * 8 * columns**2, what, "Use fewer parameters.")
+    by_rows = scipy.sparse.csr_array((matrix.values, tuple(matrix.indices.T)), matrix.shape)
+    r, height = np.zeros((0, columns)), max(_BLOCK // columns, columns)
+    for first in range(0, rows, height):
+        r = np.linalg.qr(np.vstack([r, by_rows[first : first + height].toarray()]), mode="r")
+    return r

@@ -3,18 +3,31 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgm_jax._objective._problem import Problem
-from sgm_jax.problems import _arrays
-from sgm_jax.problems._shared import Data, matmul, mean_log_loss, on_simplex
+from sgm_jax.problems import _inputs, _scaling
+from sgm_jax.problems._matrices import times
+from sgm_jax.problems._shared import Data, mean_log_loss, on_simplex, prepares
 
 
+def _log_loss(rows: Any, x: Array, weights: Array) -> Array:
+    matrix, log_scale = _scaling.split(rows)
+    return mean_log_loss(times(matrix, x), weights, log_scale)
+
+
+@prepares(likelihoods=_scaling.rows, weights=_scaling.weights)
 def _mixture(x: Array, args: Data) -> Array:
-    return mean_log_loss(matmul(args["likelihoods"], x), args["weights"])
+    return _log_loss(args["likelihoods"], x, args["weights"])
 
 
-def mixture_weights(likelihoods: Any, weights: Any = None) -> Problem:
+@prepares(likelihoods=_scaling.rows_of_logs, weights=_scaling.weights)
+def _mixture_of_logs(x: Array, args: Data) -> Array:
+    return _log_loss(_scaling.rows_of_logs(args["likelihoods"], x.dtype), x, args["weights"])
+
+
+def mixture_weights(likelihoods: Any, weights: Any = None, *, log: bool = False) -> Problem:
     """The maximum-likelihood proportions of a mixture whose components are known.
 
     Minimizes ``-sum(w * log(likelihoods @ x)) / sum(w)`` over the simplex.
@@ -22,7 +35,10 @@ def mixture_weights(likelihoods: Any, weights: Any = None) -> Problem:
     Args:
         likelihoods: Shape (observations, components): each component's density at each
             observation. Scaling a row changes the value by a constant, and ``x`` not at all.
+            It may be sparse.
         weights: ``w``, how often each observation was made. By default once.
+        log: Whether ``likelihoods`` holds the logarithms of the densities, here and in
+            `solve_batch`. They may be far below what ``exp`` can represent, or ``-inf``.
 
     Example:
         >>> import sgm_jax as sgm
@@ -30,17 +46,26 @@ def mixture_weights(likelihoods: Any, weights: Any = None) -> Problem:
         >>> print(sgm.solve(problem).x.round(3))
         [0.75 0.25]
     """
-    layout, fix = "a matrix of shape (observations, components)", ". Pass densities, not their logs"
-    matrix = _arrays.nonnegative("likelihoods", likelihoods, 2, layout, fix)
-    weights = _arrays.optional_weights(weights, "likelihoods", matrix)
-    return on_simplex(_mixture, matrix.shape[1], matrix, likelihoods=matrix, weights=weights)
+    layout = "a matrix of shape (observations, components)"
+    if not isinstance(log, bool | np.bool_):
+        raise TypeError(f"log must be True or False, got {log!r}.")
+    if log:
+        fun, zero = _mixture_of_logs, -np.inf
+        matrix = _inputs.logarithms("likelihoods", likelihoods, layout)
+    else:
+        fun, zero, fix = _mixture, 0, ". Pass densities and not their logs, or set log=True"
+        matrix = _inputs.nonnegative("likelihoods", likelihoods, 2, layout, fix)
+    weights = _inputs.optional_weights(weights, "likelihoods", matrix, zero)
+    return on_simplex(fun, matrix, 1, likelihoods=matrix, weights=weights)
 
 
+@prepares(kernel=_scaling.kernel, counts=_scaling.weights)
 def _poisson(x: Array, args: Data) -> Array:
     kernel = args["kernel"]
-    sensitivity = matmul(jnp.ones(len(kernel), kernel.dtype), kernel)
-    source = x / jnp.where(sensitivity > 0, sensitivity, 1)
-    return mean_log_loss(matmul(kernel, source), args["counts"])
+    if not isinstance(kernel, _scaling.Scaled):
+        sensitivity = times(kernel, jnp.ones(kernel.shape[0], kernel.dtype), transposed=True)
+        x = x / jnp.where(sensitivity > 0, sensitivity, 1)
+    return _log_loss(kernel, x, args["counts"])
 
 
 def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:
@@ -56,6 +81,7 @@ def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:
     Args:
         kernel: Shape (bins, sources): the mean count in each bin from one unit of each source.
             Columns need not sum to 1. A column of zeros cannot be estimated, and gets no share.
+            It may be sparse.
         counts: Shape (bins,).
 
     Example:
@@ -66,13 +92,14 @@ def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:
         >>> print((counts.sum() * x / kernel.sum(0)).round(1))
         [30. 20.]
     """
-    kernel = _arrays.nonnegative("kernel", kernel, 2, "a matrix of shape (bins, sources)")
-    counts = _arrays.row_weights("counts", counts, "kernel", kernel)
-    return on_simplex(_poisson, kernel.shape[1], kernel, kernel=kernel, counts=counts)
+    kernel = _inputs.nonnegative("kernel", kernel, 2, "a matrix of shape (bins, sources)")
+    counts = _inputs.row_weights("counts", counts, "kernel", kernel)
+    return on_simplex(_poisson, kernel, 1, kernel=kernel, counts=counts)
 
 
+@prepares(returns=_scaling.rows, weights=_scaling.weights)
 def _portfolio(x: Array, args: Data) -> Array:
-    return mean_log_loss(matmul(args["returns"], x), args["weights"])
+    return _log_loss(args["returns"], x, args["weights"])
 
 
 def log_optimal_portfolio(returns: Any, weights: Any = None) -> Problem:
@@ -83,6 +110,7 @@ def log_optimal_portfolio(returns: Any, weights: Any = None) -> Problem:
 
     Args:
         returns: Shape (periods, assets): gross returns, so 1.02 for a gain of 2%, and 0 for ruin.
+            It may be sparse.
         weights: ``w``, the probability or count of each period or scenario. By default equal.
 
     Example:
@@ -93,6 +121,6 @@ def log_optimal_portfolio(returns: Any, weights: Any = None) -> Problem:
         [0.8 0.2]
     """
     layout, fix = "a matrix of shape (periods, assets)", ". Add 1 to net returns: 0.98 is a 2% loss"
-    returns = _arrays.nonnegative("returns", returns, 2, layout, fix)
-    weights = _arrays.optional_weights(weights, "returns", returns)
-    return on_simplex(_portfolio, returns.shape[1], returns, returns=returns, weights=weights)
+    returns = _inputs.nonnegative("returns", returns, 2, layout, fix)
+    weights = _inputs.optional_weights(weights, "returns", returns)
+    return on_simplex(_portfolio, returns, 1, returns=returns, weights=weights)

@@ -9,7 +9,8 @@ from jax import Array
 
 from sgm_jax import sets
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks
+from sgm_jax._util import _checks, _limits
+from sgm_jax._util._modes import entry_point
 
 
 def _dome(x: Array, args: tuple[Array, Array]) -> Array:
@@ -22,6 +23,7 @@ def _inside_ellipse(x: Array, args: tuple[Array, Array]) -> Array:
     return sets.Ellipsoid(*args).is_interior(x)
 
 
+@entry_point
 def ellipse(k1: float = 2.0, k2: float = 10.0, r: float = 100.0, *, dtype: Any = float) -> Problem:
     """Example 1: ``-sqrt(r - k1 x1^2 - k2 x2^2)`` on the ellipse where it is defined.
 
@@ -52,6 +54,7 @@ def _renegar_subgradient(x: Array) -> Array:
     return jnp.where(jnp.all(x == 0), 0, jnp.stack([1 - slope**2, 2 * slope]))
 
 
+@entry_point
 def renegar(*, dtype: Any = float) -> Problem:
     """Example 2: ``(x1^2 + x2^2) / x1`` on ``[0, 1] x [-1, 1]``, after Renegar.
 
@@ -76,6 +79,7 @@ def _entropy_subgradient(x: Array) -> Array:
     return 1 + jnp.log(x)
 
 
+@entry_point
 def entropy(n: int = 10, upper: float = 2.0, *, dtype: Any = float) -> Problem:
     """Example 3: ``sum(x log x)`` on ``[0, upper]^n``, which is ``1 / upper``-strongly convex.
 
@@ -83,6 +87,7 @@ def entropy(n: int = 10, upper: float = 2.0, *, dtype: Any = float) -> Problem:
     ``upper`` if that is less, and R is its distance to the farthest corner.
     """
     n, upper = _checks.count("n", n), _checks.positive("upper", upper)
+    _limits.check_unknowns(n, dtype, "Choose a smaller n.")
     xp: Any = jnp if _checks.is_traced(upper) else np
     best = xp.minimum(upper, 1 / math.e)
     return Problem(

@@ -2,29 +2,65 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax import sets
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks
-from sgm_jax.problems import _arrays
-from sgm_jax.problems._shared import Data, matmul, mean_log_loss
+from sgm_jax._util import _arrays, _data, _sparse
+from sgm_jax._util._sparse import Entries
+from sgm_jax.problems import _inputs, _matrices, _scaling
+from sgm_jax.problems._matrices import entrywise, matmul, times
+from sgm_jax.problems._shared import Data, mean_log_loss
 
 
+def _prepare(args: Data, dtype: np.dtype, trials: bool) -> Data:
+    measured, counts = args.get("measurements"), args.get("counts")
+    if counts is not None:
+        args = args | {"counts": _scaling.weights(counts, dtype)}
+    if measured is None or isinstance(measured, _scaling.Scaled):
+        return args
+    measured = _matrices.as_floats(measured)
+    if isinstance(measured, Entries) or measured.ndim == 2 + trials:
+        return args | {"measurements": _scaling.rows(measured, dtype, span=1 / 8)}
+    flat, log_scale = _scaling.split(
+        _scaling.rows(measured.reshape(*measured.shape[:-2], -1), dtype)
+    )
+    measured = flat.reshape(measured.shape)
+    scaled = measured if log_scale is None else _scaling.Scaled(measured, log_scale)
+    return args | {"measurements": scaled}
+
+
+@_data.prepared_by(_prepare)
 def _tomography(x: Array, args: Data) -> Array:
-    measured = args["measurements"].astype(x.dtype)
-    if measured.ndim == 2:
-        p = jnp.sum(matmul(measured.conj(), x) * measured, 1)
-    else:
+    measured, log_scale = _scaling.split(args["measurements"])
+    measured = entrywise(lambda v: v.astype(x.dtype), measured)
+    if measured.ndim == 3:
         p = matmul(measured.reshape(len(measured), -1), x.T.ravel())
-    return mean_log_loss(p.real, args["counts"])
+        return mean_log_loss(p.real, args["counts"], log_scale)
+    if _sparse.is_jax(measured):
+        p = _sparse_expectations(measured, x)
+    else:
+        p = jnp.sum(matmul(measured.conj(), x) * measured, 1)
+    return mean_log_loss(p.real, args["counts"], None if log_scale is None else 2 * log_scale)
 
 
-def _check_operators(operators: Array) -> None:
+def _sparse_expectations(kets: Any, x: Array) -> Array:
+    """``ket.conj() @ x @ ket`` for each row, summed over one column of ``x`` at a time."""
+    bras = entrywise(jnp.conj, kets)
+
+    @jax.checkpoint
+    def term(j: Array) -> Array:
+        return times(bras, x[:, j]) * times(kets, jax.nn.one_hot(j, len(x), dtype=x.dtype))
+
+    return lax.fori_loop(0, len(x), lambda j, p: p + term(j), jnp.zeros(kets.shape[0], x.dtype))
+
+
+def _check_operators(operators: np.ndarray) -> None:
     array = np.asarray(operators)
-    slack = _arrays.slack(operators) * np.abs(array).max((1, 2))
+    slack = _inputs.slack(operators) * np.abs(array).max((1, 2))
     skew = np.abs(array - array.conj().mT).max((1, 2))
     bad = (skew > slack) | (np.linalg.eigvalsh(array)[:, 0] < -slack)
     if bad.any():
@@ -46,7 +82,7 @@ def state_tomography(measurements: Any, counts: Any) -> Problem:
 
     Args:
         measurements: Kets of shape (outcomes, d), or positive semidefinite operators ``E`` of
-            shape (outcomes, d, d). Real ones give a real state.
+            shape (outcomes, d, d). Real ones give a real state. Kets may be a sparse matrix.
         counts: Shape (outcomes,).
 
     Example:
@@ -58,12 +94,13 @@ def state_tomography(measurements: Any, counts: Any) -> Problem:
          [0.2 0.2]]
     """
     layout = "kets of shape (outcomes, d), or operators of shape (outcomes, d, d)"
-    measured = _arrays.finite("measurements", measurements, (2, 3), layout)
+    measured = _inputs.finite("measurements", measurements, (2, 3), layout)
     d = measured.shape[1]
     if measured.shape[-1] != d:
         raise ValueError(f"measurements must be {layout}, but has shape {measured.shape}.")
-    if measured.ndim == 3 and not _checks.is_traced(measured):
+    if measured.ndim == 3 and not _inputs.is_traced(measured):
         _check_operators(measured)
-    counts = _arrays.row_weights("counts", counts, "measurements", measured)
+    counts = _inputs.row_weights("counts", counts, "measurements", measured)
     args = {"measurements": measured, "counts": counts}
-    return Problem(_tomography, sets.Spectraplex(), np.eye(d, dtype=measured.dtype) / d, args=args)
+    x0 = np.eye(d, dtype=_arrays.float_dtype(measured.dtype)) / d
+    return Problem(_tomography, sets.Spectraplex(), x0, args=args)

@@ -12,10 +12,12 @@ from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _inward
+from sgm_jax.sets._entry import entry_points
 from sgm_jax.sets._geometry import Geometry, forget_stale_geometry
 from sgm_jax.sets._guard import guard
 
 
+@entry_points
 class ConvexSet(Struct, Geometry):
     """A closed convex set with an interior. Subclass it to add your own.
 
@@ -48,6 +50,7 @@ class ConvexSet(Struct, Geometry):
         if not cls.__module__.startswith(f"{__package__}._"):
             guard(cls)
             forget_stale_geometry(cls)
+        entry_points(cls)
 
     @abc.abstractmethod
     def is_interior(self, x: PyTree) -> Array:
