@@ -14,7 +14,7 @@ from jax import Array
 
 from sgm_jax._montecarlo._numbers import as_numpy
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _tree
+from sgm_jax._util import _data, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
@@ -26,7 +26,8 @@ def settings(
     problem: Problem, method: Method, key: Array, steps: int, tol: float
 ) -> dict[str, Any]:
     """The `Estimate.settings` of a run."""
-    numbers = (problem.domain, problem.args, problem.oracle, problem.f_star, problem.radius)
+    args = _data.as_given(problem.args)
+    numbers = (problem.domain, args, problem.oracle, problem.f_star, problem.radius)
     return {
         "key": as_numpy(key).tolist(),
         "steps": steps,

@@ -34,6 +34,17 @@ class Prepared:
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
+    def as_given(self) -> PyTree:
+        """The user's own numbers, as far as they can be told."""
+        return self
+
+
+def as_given(args: PyTree) -> PyTree:
+    def is_prepared(node: object) -> bool:
+        return isinstance(node, Prepared)
+
+    return jax.tree.map(lambda v: v.as_given() if is_prepared(v) else v, args, is_leaf=is_prepared)
+
 
 def is_number_list(value: object) -> bool:
     """Whether ``value`` is a (nested) list or tuple of plain numbers, and so means one array."""

@@ -76,21 +76,21 @@ def d_optimal_design(features: Any) -> Problem:
     wide = _matrices.values(features).astype(float)
     size = _matrices.reduce(np.maximum, features, abs(wide), 1)
     size = np.where(size > 0, size, 1)
-    wide = wide / _matrices.spread(size, features, 1)
     if isinstance(features, Entries):
-        r = _triangle(features.with_values(wide))
+        wide = wide / _matrices.spread(size, features, 1)
+        r = _triangle(features.with_values(wide)) * size
     else:
         q, r = np.linalg.qr(wide)
-    values = np.linalg.svd(r, compute_uv=False)
+    values = np.linalg.svd(r / size, compute_uv=False)
     _check_rank(np.sum(values > 4 * len(size) * np.finfo(dtype).eps * values[0]), features)
-    scale = _mean_size(np, r * size)
-    if not np.finfo(dtype).tiny ** 0.4 < scale < np.finfo(dtype).max ** 0.4:
+    scale = _mean_size(np, r)
+    if not float(np.finfo(dtype).tiny) ** 0.45 < scale < float(np.finfo(dtype).max) ** 0.49:
         raise ValueError(
             f"features has columns of size {scale:g}, whose squares {dtype} cannot hold. Divide "
             "it by that number, which leaves the design unchanged."
         )
     if isinstance(features, Entries):
-        basis = (np.linalg.inv(r) * scale).astype(dtype)
+        basis = (np.linalg.inv(r / size) * scale).astype(dtype)
         kept = _Whitened(features.with_values(wide.astype(dtype)), basis)
     else:
         kept = _matrices.with_values(features, (q * scale).astype(dtype))

@@ -61,11 +61,10 @@ def mixture_weights(likelihoods: Any, weights: Any = None, *, log: bool = False)
 
 @prepares(kernel=_scaling.kernel, counts=_scaling.weights)
 def _poisson(x: Array, args: Data) -> Array:
-    kernel = args["kernel"]
-    if not isinstance(kernel, _scaling.Scaled):
-        sensitivity = times(kernel, jnp.ones(kernel.shape[0], kernel.dtype), transposed=True)
-        x = x / jnp.where(sensitivity > 0, sensitivity, 1)
-    return _log_loss(kernel, x, args["counts"])
+    matrix, log_scale = _scaling.split(args["kernel"])
+    scales = jnp.ones(matrix.shape[0], matrix.dtype) if log_scale is None else jnp.exp(log_scale)
+    sensitivity = times(matrix, scales, transposed=True)
+    return _log_loss(args["kernel"], x / jnp.where(sensitivity > 0, sensitivity, 1), args["counts"])
 
 
 def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:

@@ -1,8 +1,8 @@
 """Makes likelihood problems independent of the scale of their rows and weights.
 
 Dividing a row by a constant adds its logarithm to the objective, and changes nothing else. So a
-row whose products could underflow or overflow is divided by its largest entry, once, on the way
-in. That happens before float64 data are narrowed. Ordinary data are left exactly as they are.
+row whose products could underflow or overflow is divided by about its largest entry, once, on the
+way in. That happens before float64 data are narrowed. Ordinary data are left exactly as they are.
 """
 
 import dataclasses
@@ -24,6 +24,13 @@ class Scaled(_data.Prepared):
 
     matrix: Any
     log_scale: Any
+
+    def as_given(self) -> Any:
+        if not isinstance(self.matrix, Array) or self.dtype.kind == "c":
+            return self
+        powers = np.round(np.asarray(self.log_scale) / np.log(2)).astype(int)
+        with np.errstate(over="ignore"):
+            return np.ldexp(np.asarray(self.matrix, float).T, powers).T
 
 
 def split(rows: Any) -> tuple[Any, Array | None]:
@@ -55,18 +62,10 @@ def rows_of_logs(logs: Any, dtype: np.dtype) -> Scaled:
 
 
 def kernel(matrix: Any, dtype: np.dtype) -> Any:
-    """As `rows`, for a matrix whose columns will be divided by their sums. A `Scaled` one was."""
+    """As `rows`, for a matrix whose columns will be divided by their sums."""
     if isinstance(matrix, Scaled):
         return matrix
-    matrix, _ = _balanced(_matrices.as_floats(matrix), 1, dtype, 1 / 4)
-    sums = _matrices.reduce(np.add, matrix, _matrices.values(matrix), 1)
-    matrix, first = _balanced(matrix, 0, dtype, 1 / 4)
-    if first is None:
-        return cast(matrix, dtype)
-    xp = _xp(sums)
-    shares = _matrices.values(matrix) / _matrices.spread(xp.where(sums > 0, sums, 1), matrix, 1)
-    matrix, second = split(rows(_matrices.with_values(matrix, shares), dtype))
-    return Scaled(matrix, xp.log(first).astype(dtype) + (0 if second is None else second))
+    return rows(_balanced(_matrices.as_floats(matrix), 1, dtype, 1 / 4)[0], dtype)
 
 
 def weights(vector: Any, dtype: np.dtype) -> Any:
@@ -100,7 +99,8 @@ def _balanced(matrix: Any, kept: int, dtype: np.dtype, span: float) -> tuple[Any
     extreme = ((size > 0) & (size < 1 / limit)) | ((size > limit) & (size < np.inf))
     if not extreme.any():
         return matrix, None
-    scale = np.where(extreme, size, 1).astype(float)
+    # A power of two rescales exactly.
+    scale = np.ldexp(1.0, np.where(extreme, np.frexp(size)[1] - 1, 0))
     with np.errstate(under="ignore"):
         return _matrices.with_values(matrix, values / _matrices.spread(scale, matrix, kept)), scale
 

@@ -7,6 +7,8 @@ from scipy import optimize, sparse, special
 
 import sgm_jax as sgm
 from sgm_jax import problems
+from sgm_jax._solve import _rows
+from sgm_jax._util import _data
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.uniform(0.1, 1, (4, 3))
@@ -52,7 +54,7 @@ def test_log_densities_far_below_the_range_of_exp():
     problem = problems.mixture_weights(logs, [7, 3], log=True)
     np.testing.assert_allclose(sgm.solve(problem).x, [0.75, 0.25], atol=1e-6)
     others = np.array([logs - 1e5, [[0, -np.inf], [-np.inf, 900]]])
-    _, rows, _ = sgm._solve._rows.check(problem, None, {"likelihoods": others})
+    _, rows, _ = _rows.check(problem, None, {"likelihoods": others})
     values = jax.vmap(lambda own: problem.fun(X[:2], problem.args | own))(rows)
     expected = -special.logsumexp(others, -1, b=X[:2]) @ [0.7, 0.3]
     np.testing.assert_allclose(values, expected, rtol=1e-13)
@@ -106,6 +108,13 @@ def test_measurements_may_have_any_scale(operators):
         value, _ = value_and_grad(problems.state_tomography(measured, COUNTS), state)
     p = np.einsum("ki,ij,kj->k", kets.conj(), state, kets).real
     np.testing.assert_allclose(value, -COUNTS @ np.log(p) / COUNTS.sum(), rtol=1e-5)
+
+
+def test_a_rescaled_matrix_has_the_digest_that_stored_estimates_hold():
+    matrix = np.float32(MATRIX * [[1e-15], [1], [1e12], [1]])
+    problem = problems.mixture_weights(matrix, COUNTS)
+    assert problem.args["likelihoods"].log_scale[0] < 0
+    np.testing.assert_array_equal(_data.as_given(problem.args)["likelihoods"], matrix)
 
 
 def test_the_derivative_in_traced_data_is_that_of_the_plain_objective():
