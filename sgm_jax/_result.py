@@ -125,8 +125,8 @@ class Result:
     def message(self) -> str:
         """The status in words. For a batch, a line for each status that occurs, with its count."""
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            return Status(int(jax.device_get(self.status))).message
+        codes, counts = np.unique(jax.device_get(self.status), return_counts=True)
         return "\n".join(
             f"{n} of {counts.sum()} trials: {Status(code).message}"
             for code, n in zip(codes, counts, strict=True)

@@ -11,7 +11,6 @@ import jax
 from jax import Array
 
 from sgm_jax._util import _checks, _data, _sparse, _tree
-from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import Struct, with_fields
 from sgm_jax._util._traced import trace
 from sgm_jax._util._tree import PyTree
@@ -96,7 +95,6 @@ class _Keyed(_Oracle):
         return inputs
 
 
-@entry_point
 def additive_noise(scale: float | Array) -> _Oracle:
     """The exact subgradient plus independent normal noise of deviation ``scale`` in each entry.
 
@@ -109,7 +107,6 @@ def additive_noise(scale: float | Array) -> _Oracle:
     return _AdditiveNoise(_checks.number("scale", scale, lambda v: 0 <= v < float("inf"), wanted))
 
 
-@entry_point
 def minibatch(size: int) -> _Oracle:
     """The subgradient on ``size`` rows of ``args``, drawn uniformly with replacement.
 

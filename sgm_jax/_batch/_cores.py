@@ -12,6 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from sgm_jax._util import _cgroups
+from sgm_jax._util._modes import entry_point
 
 Job = TypeVar("Job")
 Output = TypeVar("Output")
@@ -41,7 +42,7 @@ def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
     pool = ThreadPoolExecutor(workers, thread_name_prefix="sgm_jax")
     try:
         for job in jobs:
-            pending.append(pool.submit(fn, job))
+            pending.append(pool.submit(entry_point(fn), job))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:

@@ -16,7 +16,7 @@ from sgm_jax._batch._programs import Job, TooLargeError
 from sgm_jax._result import Result
 from sgm_jax._trial import _loop
 from sgm_jax._trial._trial import State, Trial
-from sgm_jax._util import _checks, _memory
+from sgm_jax._util import _checks, _forecast, _memory
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._start import enter
 
@@ -116,7 +116,8 @@ def solve_many(trial: Trial, key: Array | None, every: int, x0: PyTree, args: Py
         calls = workers * -(-len(span) // (workers * layout.size))
         return filter(None, _cores.share(span, layout.width, calls))
 
-    parts = [part for _, part in job.in_parts(range(trials), layout, prepare, cut, workers > 1)]
+    done = job.in_parts(range(trials), layout, prepare, cut, workers > 1)
+    parts = [part for _, part in _forecast.announced(done, trials, lambda pair: len(pair[0]))]
     result = jax.tree.map(lambda *vs: xp.concatenate(vs) if vs[1:] else vs[0], *parts)
     del parts
     return jax.device_put(result)

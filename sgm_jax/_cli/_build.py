@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import os
 import sys
+import zipfile
 from collections.abc import Callable
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -12,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sgm_jax import methods, problems
 from sgm_jax._cli._output import UsageError, explain
@@ -42,7 +44,7 @@ def problem(name: str, assignments: list[str]) -> tuple[Problem, dict[str, Any]]
     if name in PROBLEMS:
         values = _defaults(factory) | values
         for key, text in texts.items():
-            if text.endswith(".npy") and not text.startswith("@"):
+            if text.endswith((".npy", ".npz")) and not text.startswith("@"):
                 raise UsageError(f"To read a file, put @ before its name: --param {key}=@{text}")
     try:
         inspect.signature(factory).bind(**values)
@@ -100,7 +102,7 @@ def beta(text: str | None) -> float | list[float] | None:
 
 def _defaults(factory: Callable[..., Any]) -> dict[str, Any]:
     parameters = inspect.signature(factory).parameters.values()
-    return {p.name: p.default for p in parameters if isinstance(p.default, int | float)}
+    return {p.name: p.default for p in parameters if type(p.default) in (int, float)}
 
 
 def _split(assignment: str) -> tuple[str, str]:
@@ -111,15 +113,17 @@ def _split(assignment: str) -> tuple[str, str]:
 
 
 def _value(text: str) -> Any:
-    """The array in ``@file.npy``, a Python literal, or else the text itself."""
+    """The array in ``@file.npy`` or ``@file.npz``, a Python literal, or else the text itself."""
     if text.startswith("@"):
         try:
             with open(os.path.expanduser(text[1:]), "rb") as file:
-                return np.lib.format.read_array(file)
-        except (OSError, ValueError) as error:
+                is_sparse = text.endswith(".npz")
+                return scipy.sparse.load_npz(file) if is_sparse else np.lib.format.read_array(file)
+        except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
             reason = getattr(error, "strerror", "it is not an array of numbers in .npy format")
             raise UsageError(
-                f"Cannot read {text[1:]}: {reason}. After @, name a file written by numpy.save."
+                f"Cannot read {text[1:]}: {reason}. After @, name a file written by numpy.save, "
+                "or by scipy.sparse.save_npz."
             ) from None
     try:
         return float(text) if text.lstrip("-") == "inf" else ast.literal_eval(text)

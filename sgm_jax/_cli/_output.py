@@ -44,6 +44,9 @@ def report(error: BaseException) -> int:
 def explain(error: BaseException) -> str:
     """The message of ``error``, with the line of the user's own code that led to it, if any."""
     text, place = str(error).strip(), _place_in_user_code(error)
+    if text.startswith("RESOURCE_EXHAUSTED"):
+        return f"Memory ran out. Make the problem smaller, or use --dtype float32.{place}"
+    text = text.replace(_checks.ENABLE_X64, "run with --dtype float64")
     worded = type(error) in (UsageError, JobError, ValueError, TypeError, OSError)
     return (text if worded else f"{type(error).__name__}: {text}") + place
 

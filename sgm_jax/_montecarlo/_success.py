@@ -1,7 +1,6 @@
 """Success rates over random starts."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from sgm_jax._objective._problem import Problem, as_problem, diameter, shaped_as
 from sgm_jax._solve._solve import make_trial
 from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import State, Trial, is_alive
-from sgm_jax._util import _checks, _keys, _tree
+from sgm_jax._util import _checks, _forecast, _keys, _modes, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._traced import for_any_mesh, trace
 from sgm_jax._util._tree import PyTree
@@ -31,6 +30,7 @@ class _Criteria(Struct):
     tol: float
 
 
+@_modes.entry_point
 def success_rate(
     problem: Problem,
     method: Method | None = None,
@@ -93,19 +93,20 @@ def success_rate(
         _identity.agree(settings, identity)
 
     done, survived, succeeded, warned = 0, 0, 0, False
-    for part in _counts.count(experiment, trial_key, span, mesh, {}):
+    parts = _counts.count(experiment, trial_key, span, mesh, {})
+    for part in _forecast.announced(parts, len(span), lambda part: part.trials):
         done += part.trials
         survived, succeeded = survived + int(part.counts[0]), succeeded + int(part.counts[1])
         rates = Rate(survived, done), Rate(succeeded, done)
         estimate = Estimate(*rates, ((first, first + done),), settings, identity)
         if callback is not None:
-            callback(estimate)
+            with _modes.as_user(callback):
+                callback(estimate)
         if not warned and (warned := bool(below := part.counts[2:].sum())):
-            warnings.warn(
+            _modes.warn(
                 f"{below:,} of the first {done:,} trials went below f_star={problem.f_star} by "
                 "more than tol. So f_star is not the least value, and the success rate is too "
-                "high. Correct f_star, or leave it out to judge by the certified gap.",
-                stacklevel=2,
+                "high. Correct f_star, or leave it out to judge by the certified gap."
             )
     return estimate
 
@@ -119,6 +120,7 @@ class Prepared(NamedTuple):
     identity: _identity.Identity
 
 
+@_modes.entry_point
 def prepare(
     problem: Problem, method: Method | None, key: Array, steps: int, tol: float, sampler: Any = None
 ) -> Prepared:

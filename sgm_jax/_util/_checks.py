@@ -86,6 +86,7 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
+@_modes.entry_point  # For the many small factories that do nothing else with JAX.
 def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
     """A real scalar for which ``holds`` is true, as a Python float unless it is traced."""
     try:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sgm_jax._util import _checks
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import Struct
 
 
@@ -22,6 +23,7 @@ Schedule: TypeAlias = Callable[[Any], Any]
 Beta: TypeAlias = float | Array | Schedule | Search
 
 
+@entry_point
 def search(candidates: Iterable[float] | Array) -> Search:
     """A beta that is, at each step, the candidate whose next point has the lowest objective.
 
@@ -40,6 +42,7 @@ def search(candidates: Iterable[float] | Array) -> Search:
     return Search(jnp.asarray(values) if _checks.is_traced(values) else np.array(values))
 
 
+@entry_point
 def as_beta(beta: Any) -> Beta:
     """A checked beta. Of a schedule, only the first value can be checked in advance."""
     if isinstance(beta, Search):

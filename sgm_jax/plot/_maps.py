@@ -8,6 +8,7 @@ import numpy as np
 
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.plot import _canvas
 from sgm_jax.plot._plane import Plane
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@entry_point
 def trajectories(problem: Problem, result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw each trial's iterates over the set and the level lines of the objective.
 
@@ -45,6 +47,7 @@ def trajectories(problem: Problem, result: Result, *, ax: Axes | None = None, **
     return ax
 
 
+@entry_point
 def survival_map(problem: Problem, x0: PyTree, result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw each start of a batch over the set: a dot if its trial survived, and else a cross.
 
