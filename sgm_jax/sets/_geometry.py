@@ -14,8 +14,10 @@ import jax.numpy as jnp
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets._entry import entry_points
 
 
+@entry_points
 class Geometry(abc.ABC):
     """The part of `ConvexSet` that follows from its projection."""
 
