@@ -7,7 +7,7 @@ from sgm_jax import methods, oracles, problems, sets
 from sgm_jax._estimate import Estimate, Rate
 from sgm_jax._montecarlo._success import success_rate
 from sgm_jax._objective._problem import Problem
-from sgm_jax._optax import averaged_params, glide, optimizer
+from sgm_jax._optax import averaged_params, constrain, glide, optimizer
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve._solve import solve, solve_batch
 
@@ -19,6 +19,7 @@ __all__ = [
     "Result",
     "Status",
     "averaged_params",
+    "constrain",
     "glide",
     "methods",
     "optimizer",

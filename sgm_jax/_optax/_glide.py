@@ -1,24 +1,23 @@
 """Gliding as the last link of any optax chain."""
 
 import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
+from sgm_jax._batch._leaves import all_finite
 from sgm_jax._optax import _inputs
-from sgm_jax._optax._landing import glide_in_box, land, promote
+from sgm_jax._optax._landing import glide_between, land, promote
 from sgm_jax._step import gliding_step
 from sgm_jax._util import _tree
+from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
 from sgm_jax.sets._base import ConvexSet, as_set
 from sgm_jax.sets._product import map_factors
-
-_SLICES = 10  # XLA no longer fuses 16, and 4 leave too much for the next pass.
 
 
 class GlideState(NamedTuple):
@@ -40,7 +39,10 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
     It turns an update ``u`` into ``beta (P(x + u) - x)``, where ``P`` is the projection, rounded
     so that ``optax.apply_updates`` stores an interior point. An update that is not finite moves
     nothing, and is counted in the state's ``nonfinite_count``. It cannot protect the links ahead
-    of it: wrap a chain that has momentum, such as Adam's, in ``optax.apply_if_finite``.
+    of it: wrap a chain that has momentum in ``optax.apply_if_finite``.
+
+    It converges after SGD. After Adam, or any link that rescales each coordinate, it stops at the
+    wrong point on every set but a box: use `constrain`.
 
     Args:
         domain: A set from `sgm_jax.sets`. Leaves that a ``Product`` leaves free keep ``u`` whole.
@@ -62,70 +64,64 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         return GlideState(*(jnp.zeros((), jnp.int32) for _ in GlideState._fields))
 
     def update(
-        updates: PyTree,
-        state: GlideState,
-        params: PyTree = None,
-        *,
-        value_fn: Any = None,
-        **extra_args: Any,
+        updates: PyTree, state: GlideState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, GlideState]:
         x = _inputs.updated_params(params, updates)
-        visible, dtype = _inputs.restrict(domain, x), _tree.scalar_dtype(x)
-        finite = _all_finite(_tree.cast_like(updates, x))
-        glided = functools.partial(_glided, visible, x, updates, finite)
-        if isinstance(beta, Search):
-            objective = _inputs.objective(value_fn, extra_args)
-            options = jax.vmap(glided)(beta_at(beta.candidates, state.count, dtype))
-            values = jax.vmap(lambda u: objective(optax.apply_updates(x, u)))(options[0])
-            best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-            updates, valid = jax.tree.map(lambda leaf: leaf[best], options)
-        else:
-            updates, valid = glided(beta_at(beta, state.count, dtype))
-        return updates, GlideState(
-            tally(state.count, finite),
-            tally(state.nonfinite_count, ~finite),
-            tally(state.invalid_count, finite & ~valid),
-        )
+        visible, finite = _inputs.restrict(domain, x), all_finite(_tree.cast_like(updates, x))
+        glided, state = glide_step(visible, beta, x, updates, finite, state, extra_args)
+        return promote(glided, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit  # Or a loop without jit would compile the projection's own loops at every step.
+def glide_step(
+    domain: ConvexSet,
+    beta: Beta,
+    x: PyTree,
+    updates: PyTree,
+    finite: Array,
+    state: GlideState,
+    extra_args: dict[str, Any],
+    pull: bool = False,
+) -> tuple[PyTree, GlideState]:
+    """The glided updates, which are zero unless ``finite``. See `land` for ``pull``."""
+    glided = functools.partial(_glided, domain, x, updates, finite, pull=pull)
+    dtype = _tree.scalar_dtype(x)
+    if isinstance(beta, Search):
+        objective = _inputs.objective(extra_args.get("value_fn"), extra_args)
+        options = jax.vmap(glided)(beta_at(beta.candidates, state.count, dtype))
+        values = jax.vmap(lambda u: objective(optax.apply_updates(x, u)))(options[0])
+        best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+        updates, valid = jax.tree.map(lambda leaf: leaf[best], options)
+    else:
+        updates, valid = glided(beta_at(beta, state.count, dtype))
+    return updates, GlideState(
+        tally(state.count, finite),
+        tally(state.nonfinite_count, ~finite),
+        tally(state.invalid_count, finite & ~valid),
+    )
+
+
+# Or a loop without jit would compile the projection's own loops at every step.
+@functools.partial(jax.jit, static_argnames="pull")
 def _glided(
-    domain: ConvexSet, x: PyTree, updates: PyTree, finite: Array, beta: Array
+    domain: ConvexSet, x: PyTree, updates: PyTree, finite: Array, beta: Array, pull: bool
 ) -> tuple[PyTree, Array]:
     """The new updates, and whether ``beta`` is in range."""
     valid = (beta > 0) & (beta <= 1)
-    moves = finite & valid
+
+    def constrained(factor: ConvexSet, x: PyTree, u: PyTree, moves: Array, beta: Array) -> PyTree:
+        bounds = factor.entrywise_bounds(x)
+        if bounds is not None:
+            entries = functools.partial(glide_between, moves=moves, beta=beta, pull=pull)
+            return jax.tree.map(entries, x, u, *bounds)
+        # An update already points downhill, and has its step size in it.
+        target = gliding_step(factor, x, u, jnp.array(-1), beta)
+        return land(factor, x, target, moves, beta, pull)
 
     def one(factor: ConvexSet | None, x: PyTree, u: PyTree) -> PyTree:
         if factor is None:
             return _tree.where(finite, u, jax.tree.map(jnp.zeros_like, u))
-        u = _tree.cast_like(u, x)
-        # An update already points downhill, and has its step size in it.
-        target = gliding_step(factor, x, u, jnp.array(-1), beta)
-        update = land(factor, x, target, moves, beta)
-        if factor.entrywise_bounds(x) is None:
-            return update
-        # Where beta is a constant, the compiler drops the side not taken.
-        return _tree.where(beta < 1, glide_in_box(factor, x, u, moves, beta), update)
+        return sharded_as(x, constrained, factor, x, _tree.cast_like(u, x), finite & valid, beta)
 
-    return promote(map_factors(one, domain, x, updates), updates), valid
-
-
-@jax.jit
-def _all_finite(tree: PyTree) -> Array:
-    def check(leaf: Array) -> Array:
-        return lax.platform_dependent(jnp.isfinite(leaf), cpu=_all_by_folding, default=jnp.all)
-
-    return _tree.every(jax.tree.map(check, tree))
-
-
-def _all_by_folding(flags: Array) -> Array:
-    """``flags.all()``. On CPU, XLA vectorizes an ``&`` of slices, and not a reduction."""
-    flags = flags.ravel()
-    while flags.size > 4096:
-        width = -(-flags.size // _SLICES)
-        starts = (min(i * width, flags.size - width) for i in range(_SLICES))
-        flags = functools.reduce(operator.and_, (flags[i : i + width] for i in starts))
-    return flags.all()
+    return map_factors(one, domain, x, updates), valid

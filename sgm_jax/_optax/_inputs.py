@@ -11,8 +11,9 @@ import optax
 from jax import Array
 
 from sgm_jax._util import _checks
+from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import ConvexSet
+from sgm_jax.sets import ConvexSet, _paths
 from sgm_jax.sets._product import map_factors
 from sgm_jax.sets._start import enter
 
@@ -60,33 +61,51 @@ def children(node: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
-_feasible = jax.jit(lambda domain, x: enter(domain, x)[1])
+@jax.jit
+def _feasible(domain: ConvexSet, x: PyTree) -> Array:
+    return sharded_as(True, lambda domain, x: enter(domain, x)[1], domain, x)
 
 
 def check_start(domain: ConvexSet, params: PyTree) -> None:
     """Refuse ``params`` that do not fit ``domain``, or that are clearly outside it."""
     if not jax.tree.leaves(params):  # All are masked, or `optax.tree.map_params` is probing.
         return
-    domain = restrict(domain, params)
-    jax.eval_shape(domain.contains, as_arrays(params))
-    domain.validate_for(as_arrays(params))
-    paths = jax.tree_util.tree_map_with_path(lambda path, _: jax.tree_util.keystr(path), params)
+    x = as_arrays(params)
+    names = jax.tree.map_with_path(lambda path, _: f"params{jax.tree_util.keystr(path)}", params)
+    paths = _paths.map_paths(lambda path, _: path, names)
 
-    def check(factor: ConvexSet | None, part: PyTree, paths: PyTree) -> None:
+    def check(factor: ConvexSet | None, x: PyTree, given: PyTree, *labels: PyTree) -> None:
         if factor is None:
             return
-        names = ", ".join(f"params{path}" for path in jax.tree.leaves(paths)[:3])
-        if not all(jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in jax.tree.leaves(part)):
-            raise TypeError(f"{names} must be floating point, or optax will truncate each update.")
-        feasible = _feasible(factor, as_arrays(part))
+        rows = list(zip(*map(jax.tree.leaves, labels), strict=True))[:3]
+        name = ", ".join(f"{code} ({path})" if "/" in path else code for code, path in rows)
+        if not all(jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in jax.tree.leaves(given)):
+            raise TypeError(f"{name} must be floating point, or optax will truncate each update.")
+        try:
+            feasible = _feasible(factor, x)
+            factor.validate_for(x)
+        except (ValueError, TypeError) as error:
+            kind = ValueError if isinstance(error, ValueError) else TypeError
+            raise kind(f"{name} does not fit its {type(factor).__name__}: {error}") from error
         if not _checks.is_traced(feasible) and not feasible:
             raise ValueError(
-                f"{names} must start in its {type(factor).__name__}, but is outside. Start from "
-                "domain.interior_point(params), or from domain.project(params). To constrain "
-                "only some leaves, use sgm.sets.Product with None for the others."
+                f"{name} must start in its {type(factor).__name__}, but is outside. Start from "
+                "domain.pull_inside(params), which leaves free leaves as they are. To constrain "
+                "only some leaves, use sgm.sets.by_name(params, {...})."
             )
 
-    map_factors(check, domain, params, paths)
+    map_factors(check, restrict(domain, params), x, params, names, paths)
+
+
+def as_optimizer(inner: Any) -> optax.GradientTransformationExtraArgs:
+    if isinstance(inner, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(inner.init, inner.update)
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError(
+            "inner must be an optax optimizer, as in constrain(optax.adam(1e-2), domain); "
+            f"got {inner!r}."
+        )
+    return optax.with_extra_args_support(inner)
 
 
 def objective(value_fn: Any, extra_args: dict[str, Any]) -> Callable[[PyTree], Array]:

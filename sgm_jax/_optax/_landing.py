@@ -7,67 +7,64 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sgm_jax._batch._leaves import clip
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import ConvexSet
+from sgm_jax.sets import ConvexSet, _inward
+from sgm_jax.sets._box import inner_bounds
 
 
-def land(domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array) -> PyTree:
+def land(
+    domain: ConvexSet, x: PyTree, target: PyTree, moves: Array, beta: Array, pull: bool = False
+) -> PyTree:
     """The update that takes ``x`` to ``target`` if ``moves``, in the dtypes of ``x``.
 
-    Otherwise it is zero, except that gliding steps a little way off the boundary: a run that
-    starts where the gradient is not finite would never move.
+    Otherwise it is zero, except that gliding brings in an ``x`` that is not interior: a run that
+    starts where the gradient is not finite would never move. It goes in a little way, or with
+    ``pull`` as far as `ConvexSet.pull_inside` does.
     """
     glides = (beta > 0) & (beta < 1)
-    share = jnp.where(_stranded(domain, x, moves, beta), max(_tree.eps(x) ** 0.5, 1e-6), 0)
-    resting = _tree.add_scaled(x, share, _tree.sub(domain.interior_point(x), x))
-    target = _tree.where(moves, target, resting)
+    target = _tree.where(moves, target, x)
     update = jax.tree.map(_up_to, x, target)
-    if domain.entrywise_bounds(x) is not None:  # Each entry lands between two interior ones.
-        return update
 
     def lands_inside(update: PyTree) -> Array:
         return domain.is_interior(jax.tree.map(_stored, x, update))
 
+    def come_in() -> PyTree:
+        if pull:
+            return jax.tree.map(_up_to, x, _inward.pull_inside(domain, x))
+        return jax.tree.map(_up_to, x, _inward.step_inside(domain, domain.project(x), _tree.eps(x)))
+
+    def stay() -> PyTree:
+        return _tree.where(domain.is_interior(x), jax.tree.map(jnp.zeros_like, x), come_in())
+
     def shorten() -> PyTree:
         halfway = domain.nudge(_tree.add_scaled(x, 0.5, _tree.sub(target, x)))
         shorter = jax.tree.map(_up_to, x, halfway)
-        last_resort = _tree.where(domain.is_interior(x), jax.tree.map(jnp.zeros_like, x), update)
-        return _tree.where(lands_inside(shorter), shorter, last_resort)
+        return _tree.where(moves & lands_inside(shorter), shorter, stay())
 
+    if domain.entrywise_bounds(x) is not None:  # Each entry lands between two interior ones.
+        return lax.cond(moves | ~glides, lambda: update, stay)
     return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
 
 
-def glide_in_box(box: ConvexSet, x: PyTree, u: PyTree, moves: Array, beta: Array) -> PyTree:
-    """What `land` makes of a gliding step with ``beta < 1``, in a third of the arithmetic.
+def glide_between(
+    x: Array, u: Array, lower: Array, upper: Array, *, moves: Array, beta: Array, pull: bool
+) -> Array:
+    """What `land` makes of a gliding step in a box, entry by entry and with no branch.
 
     It aims at the box that `nudge` clips to, a float or two smaller. A factor below 1 takes back
     more than the subtraction can round up, so the step ends between two interior points.
     """
-    acts = moves | _stranded(box, x, moves, beta)
-
-    def corner(end: float) -> PyTree:
-        return box.nudge(jax.tree.map(lambda leaf: jnp.full_like(leaf, end), x))
-
-    def part_way(x: Array, u: Array, lower: Array, upper: Array) -> Array:
-        factor = jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype))
-        down, up = lower - x, upper - x
-        step = jnp.where(moves, factor * _clip(u, down, up), 0)
-        return jnp.where(acts, _clip(step, down, up), 0)  # Only an entry not yet inside is cut.
-
-    return jax.tree.map(part_way, x, u, corner(-jnp.inf), corner(jnp.inf))
-
-
-def _stranded(domain: ConvexSet, x: PyTree, moves: Array, beta: Array) -> Array:
-    """Whether gliding is stuck on the boundary. A step that moves does not pay for the test."""
-    glides = (beta > 0) & (beta < 1)
-    return lax.cond(moves | ~glides, lambda: False, lambda: ~domain.is_interior(x))
-
-
-def _clip(value: Array, lower: Array, upper: Array) -> Array:
-    """Two instructions on CPU, where ``jnp.clip`` spends more on NaN."""
-    value = jnp.where(value > lower, value, lower)
-    return jnp.where(value < upper, value, upper)
+    floor, ceiling = inner_bounds(lower, upper, _tree.widen(upper) - _tree.widen(lower))
+    down, up = floor - x, ceiling - x
+    factor = jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype))
+    step = clip(factor * clip(u, down, up), down, up)  # Only an entry not yet inside is cut twice.
+    entry = clip(_inward.pull_between(x, lower, upper) if pull else x, floor, ceiling)
+    stranded = (beta > 0) & (beta < 1) & ((x <= lower) | (x >= upper))
+    # Where beta is a constant, the compiler drops the side not taken.
+    step = jnp.where(beta < 1, step, _up_to(x, clip(x + u, lower, upper)))
+    return jnp.where(moves & (u == u), step, jnp.where(stranded, entry - x, 0))
 
 
 def promote(new: PyTree, old: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ from sgm_jax._optax import _average, _inputs
 from sgm_jax._optax._glide import tally
 from sgm_jax._optax._landing import land, promote
 from sgm_jax._util import _checks, _tree
+from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting, as_method
 from sgm_jax.methods._beta import Search
@@ -139,8 +140,11 @@ def _step(
     )
 
 
-# Or a loop without jit would compile the projection's own loops at every step.
-_compiled_step = jax.jit(_step)
+@jax.jit  # Or a loop without jit would compile the projection's own loops at every step.
+def _compiled_step(
+    rule: Rule, setting: Setting, state: OptimizerState, x: PyTree, grads: PyTree
+) -> tuple[PyTree, OptimizerState]:
+    return sharded_as((x, state), _step, rule, setting, state, x, grads)
 
 
 def _as_rule(method: Any) -> Rule:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _inward
@@ -141,7 +142,9 @@ class ConvexSet(Struct, Geometry):
         return None
 
 
-_pull_inside = jax.jit(_inward.pull_inside)
+@jax.jit
+def _pull_inside(domain: ConvexSet, x: PyTree) -> PyTree:
+    return sharded_as(x, _inward.pull_inside, domain, x)
 
 
 def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

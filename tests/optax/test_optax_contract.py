@@ -1,4 +1,4 @@
-"""One contract for `glide` and `optimizer`, judged by their formulas in NumPy."""
+"""One contract for `constrain`, `glide` and `optimizer`, judged by their formulas in NumPy."""
 
 import chex
 import jax
@@ -7,12 +7,12 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from optax_loop import assert_close, feed, gliding_sgd, stepper, whole_method
+from optax_loop import assert_close, constrained_sgd, feed, gliding_sgd, stepper, whole_method
 
 import sgm_jax as sgm
 from sgm_jax import sets
 
-pytestmark = pytest.mark.parametrize("make", [gliding_sgd, whole_method])
+pytestmark = pytest.mark.parametrize("make", [constrained_sgd, gliding_sgd, whole_method])
 
 BOX = sets.Box(0, 1)
 START = np.array([0.5, 0.125, 0.875])
@@ -25,7 +25,7 @@ def expected(make, grads=GRADS, betas=0.5, lower=0, upper=1):
     x, largest, path = START, 0, []
     for s, (g, beta) in enumerate(zip(grads, np.broadcast_to(betas, len(grads)), strict=True), 1):
         largest = max(largest, np.linalg.norm(g))
-        alpha = 0.25 if make is gliding_sgd else 0.25 / (largest * s**0.5)
+        alpha = 0.25 / (largest * s**0.5) if make is whole_method else 0.25
         x = x + beta * (np.clip(x - alpha * g, lower, upper) - x)
         path.append(x)
     return np.array(path)
@@ -266,6 +266,8 @@ def test_the_stored_layout_of_the_state(make):
     layout = dict.fromkeys([".count", ".nonfinite_count", ".invalid_count"], "int32[]")
     if make is gliding_sgd:
         state = state[-1]
+    elif make is constrained_sgd:
+        layout[".lengths"] = "float32[1, 3]"
     else:
         layout[".grad_bound"] = "float32[]"
         layout[".average.params['w']"] = "bfloat16[3]"

@@ -1,4 +1,4 @@
-"""A training loop, and the two wrappers behind one signature."""
+"""A training loop, and the three wrappers behind one signature."""
 
 import jax
 import numpy as np
@@ -9,6 +9,10 @@ import sgm_jax as sgm
 
 def gliding_sgd(domain, beta=0.5):
     return optax.chain(optax.sgd(0.25), sgm.glide(domain, beta))
+
+
+def constrained_sgd(domain, beta=0.5):
+    return sgm.constrain(optax.sgd(0.25), domain, beta)
 
 
 def whole_method(domain, beta=0.5):

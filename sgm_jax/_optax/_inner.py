@@ -1,0 +1,48 @@
+"""What can be learnt of the optimizer that `constrain` wraps, from its program and its state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sgm_jax._util._jaxprs import equations
+from sgm_jax._util._tree import PyTree
+
+# The fields in which Adam, its relatives, RMSProp and Adagrad keep the squares of gradients.
+_SECOND_MOMENTS = ("nu", "sum_of_squares")
+_MIXING = ("dot_general", "conv_general_dilated", "fft")
+
+
+class Traits(NamedTuple):
+    diagonal: bool  # It scales entry by entry, where Muon and L-BFGS multiply by a matrix.
+    penalized: bool  # Its state depends on the parameters, as with an L2 penalty before Adam.
+
+
+def traits(update: Callable[[PyTree, PyTree], Any], grads: PyTree, params: PyTree) -> Traits:
+    """Those of ``update(grads, params) -> (updates, state)``."""
+    program, (updates, _) = jax.make_jaxpr(update, return_shape=True)(grads, params)
+    jaxpr = program.jaxpr
+    reached = set(map(id, jaxpr.invars[len(jax.tree.leaves(grads)) :]))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    state = jaxpr.outvars[len(jax.tree.leaves(updates)) :]
+    diagonal = not any(equation.primitive.name in _MIXING for equation in equations(jaxpr))
+    return Traits(diagonal, not reached.isdisjoint(map(id, state)))
+
+
+def second_moments(state: optax.OptState, x: PyTree) -> PyTree:
+    """The mean or sum of squared gradients in ``state`` for each leaf of ``x``, or ``None``."""
+
+    def fields(node: Any) -> list[str]:
+        return [name for name in _SECOND_MOMENTS if name in getattr(type(node), "_fields", ())]
+
+    found = {
+        (path, jnp.shape(moment)): moment
+        for node in jax.tree.leaves(state, is_leaf=lambda node: bool(fields(node)))
+        for name in fields(node)
+        for path, moment in jax.tree.leaves_with_path(getattr(node, name))
+    }
+    return jax.tree.map_with_path(lambda path, leaf: found.get((path, leaf.shape)), x)
