@@ -164,7 +164,7 @@ def present_radius(problem: Problem, domain: ConvexSet) -> Any:
 def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
     """The paper's R: ``radius`` if given, or else the diameter of a bounded ``domain``."""
     width = diameter(domain, like)  # This also checks the set's shapes against the point's.
-    domain._check(like)
+    domain.validate_for(like)
     if radius is not None:
         return _checks.positive("radius", radius)
     if _checks.is_traced(width):

@@ -17,11 +17,15 @@ from sgm_jax._util import _traced
 from sgm_jax._util._forms import Form
 from sgm_jax._util._struct import Struct, fields, with_fields
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import ConvexSet, Product
+from sgm_jax.sets import ConvexSet
+from sgm_jax.sets._base import is_ours
+from sgm_jax.sets._product import is_built_in, map_factors
 
+_IN_METRIC = ("tangent_part", "retract_in_metric")
 _METHODS = (
     *("project", "contains", "is_interior", "linear_min", "sample"),
-    *("diameter", "interior_point", "nudge", "pull_inside"),
+    *("diameter", "interior_point", "nudge"),
+    *("entrywise_bounds", "has_flat_faces", "room_to_bounds", *_IN_METRIC),
 )
 
 
@@ -58,13 +62,6 @@ class _Held:
         return getattr(object.__getattribute__(self, "__wrapped__"), name)
 
 
-def is_built_in(domain: ConvexSet) -> bool:
-    """Whether no part of ``domain`` runs code of the user's."""
-    if type(domain) is Product:
-        return all(map(is_built_in, jax.tree.leaves(domain.sets, _is_set)))
-    return _is_ours(type(domain))
-
-
 def stamp(domain: ConvexSet, like: PyTree) -> ConvexSet:
     """``domain`` as it is now, for points shaped as ``like``."""
     if is_built_in(domain) or "_stamp" in vars(domain):
@@ -76,14 +73,19 @@ def stamp(domain: ConvexSet, like: PyTree) -> ConvexSet:
 
 def _call_methods(domain: ConvexSet, x: PyTree) -> PyTree:
     """The result of each method that the user wrote."""
-    if type(domain) is Product:
-        return domain._map(lambda s, part: None if is_built_in(s) else _call_methods(s, part), x)
+    # A subclass of Product may have methods of its own, as well as its factors'.
+    factors = map_factors(lambda s, part: None if s is domain else _own_results(s, part), domain, x)
+    return _own_results(domain, x), factors
+
+
+def _own_results(domain: ConvexSet | None, x: PyTree) -> dict[str, Any]:
     results = {}
     for name in _METHODS:
-        if hasattr(domain, name) and not _is_ours(method := getattr(domain, name)):
+        if hasattr(domain, name) and not is_ours(method := getattr(domain, name)):
             # The run may not need the method. If it does, it raises the same error.
             with contextlib.suppress(Exception):
-                results[name] = method(jax.random.key(0), x) if name == "sample" else method(x)
+                first = (jax.random.key(0),) if name == "sample" else (x,) * (name in _IN_METRIC)
+                results[name] = method(*first, x)
     return results
 
 
@@ -105,11 +107,3 @@ def _hold_functions(value: Any) -> Any:
 
 def _is_function(value: object) -> bool:
     return callable(value) and not isinstance(value, type)
-
-
-def _is_set(value: object) -> bool:
-    return isinstance(value, ConvexSet)
-
-
-def _is_ours(code: object) -> bool:
-    return str(getattr(code, "__module__", "")).startswith("sgm_jax.sets._")

@@ -16,6 +16,7 @@ import optax
 from jax import Array
 
 from sgm_jax._batch._leaves import all_finite
+from sgm_jax._objective._user_sets import stamp
 from sgm_jax._optax import _inner, _inputs, _mapping
 from sgm_jax._optax._glide import GlideState, glide_step
 from sgm_jax._optax._landing import promote
@@ -82,7 +83,7 @@ def constrain(
         updates: PyTree, state: ConstrainState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ConstrainState]:
         x = _inputs.updated_params(params, updates)
-        visible, finite = _inputs.restrict(domain, x), all_finite(_tree.cast_like(updates, x))
+        visible, finite = _inputs.visible_part(domain, x), all_finite(_tree.cast_like(updates, x))
 
         def advance(grads: PyTree, params: PyTree) -> tuple[PyTree, optax.OptState]:
             return inner.update(grads, state.inner_state, params, **extra_args)
@@ -116,7 +117,7 @@ def _map_gradients(
         if len(jax.tree.leaves(moments)) < len(jax.tree.leaves(x)):
             moments = None
         means = _mapping.Lengths(*state.lengths[len(probes)])
-        seen = _mapping.probe(factor, x, g, moments, means, state.count)
+        seen = _mapping.probe(stamp(factor, x), x, g, moments, means, state.count)
         # A penalty inside the optimizer must be free to pull the point off a face.
         probes.append(seen._replace(normal=None) if moments is None or traits.penalized else seen)
         return seen.mapping

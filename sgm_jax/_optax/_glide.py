@@ -67,7 +67,7 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         updates: PyTree, state: GlideState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, GlideState]:
         x = _inputs.updated_params(params, updates)
-        visible, finite = _inputs.restrict(domain, x), all_finite(_tree.cast_like(updates, x))
+        visible, finite = _inputs.visible_part(domain, x), all_finite(_tree.cast_like(updates, x))
         glided, state = glide_step(visible, beta, x, updates, finite, state, extra_args)
         return promote(glided, updates), state
 

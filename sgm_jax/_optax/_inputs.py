@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from sgm_jax._objective._user_sets import stamp
 from sgm_jax._util import _checks
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
@@ -42,6 +43,11 @@ def updated_params(params: PyTree, updates: PyTree) -> PyTree:
         return None if update is None else leaf
 
     return as_arrays(jax.tree.map(keep, updates, params, is_leaf=lambda node: node is None))
+
+
+def visible_part(domain: ConvexSet, x: PyTree) -> ConvexSet:
+    """``domain`` for the leaves that ``x`` shows, ready to key compiled code."""
+    return stamp(restrict(domain, x), x)
 
 
 def restrict(node: Any, params: PyTree) -> Any:
@@ -82,7 +88,7 @@ def check_start(domain: ConvexSet, params: PyTree) -> None:
         if not all(jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in jax.tree.leaves(given)):
             raise TypeError(f"{name} must be floating point, or optax will truncate each update.")
         try:
-            feasible = _feasible(factor, x)
+            feasible = _feasible(stamp(factor, x), x)
             factor.validate_for(x)
         except (ValueError, TypeError) as error:
             kind = ValueError if isinstance(error, ValueError) else TypeError

@@ -69,7 +69,8 @@ def _probe(
 
     typical = jnp.where(count == 0, norm, jnp.maximum(means.gradient, norm / _REACH)) + least
     # The probe must stand out from rounding, however short the updates have become.
-    reach = jnp.maximum(means.update, _tree.eps(stored) ** 0.5 * _tree.norm(x)) + least
+    shortest = min(3 * _tree.eps(stored) ** 0.5, 0.1) * _tree.norm(x)
+    reach = jnp.maximum(means.update, shortest) + least
     reach *= jnp.clip(means.gradient / (means.mapping + least), 1, _REACH)
     y = _tree.add_scaled(x, -reach, _divided(g, typical))
     normal = _tree.sub(y, domain.project(y))

@@ -12,6 +12,7 @@ from sgm_jax._objective._problem import Evaluation, resolve_radius
 from sgm_jax._optax import _average, _inputs
 from sgm_jax._optax._glide import tally
 from sgm_jax._optax._landing import land, promote
+from sgm_jax._trial._snapshot import of_method
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
@@ -98,10 +99,12 @@ def optimizer(
         x = _inputs.updated_params(params, updates)
         if not jax.tree.leaves(x):
             return updates, state
-        visible = _inputs.restrict(domain, x)
+        visible = _inputs.visible_part(domain, x)
         setting = Setting(visible, _radius(radius, rule, visible, x), horizon, None)
         if not isinstance(rule.beta, Search):
-            return _compiled_step(rule, setting, state, x, updates)
+            return _compiled_step(
+                of_method(rule, _tree.scalar_dtype(x)), setting, state, x, updates
+            )
         objective = _inputs.objective(value_fn, extra_args)
         return _step(rule, setting._replace(value_fn=objective), state, x, updates)
 

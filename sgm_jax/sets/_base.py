@@ -48,7 +48,7 @@ class ConvexSet(Struct, Geometry):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if not cls.__module__.startswith(f"{__package__}._"):
+        if not is_ours(cls):
             guard(cls)
             forget_stale_geometry(cls)
         entry_points(cls)
@@ -132,19 +132,25 @@ class ConvexSet(Struct, Geometry):
             >>> print(Box(0, None).pull_inside([-3, 0, 0.5]))
             [0.01 0.01 0.5 ]
         """
-        return _pull_inside(self, _checks.point("x", x))
-
-    def _check(self, like: PyTree) -> None:
-        self.validate_for(like)
+        # A user's methods may read values that have changed since they were last compiled.
+        pull = _pull_inside if is_ours(type(self)) else jax.jit(lambda *args: _pulled(*args))
+        return pull(self, _checks.point("x", x))
 
     def validate_for(self, like: PyTree) -> None:
         """Raise if the set has no interior for points shaped as ``like``. It runs outside jit."""
         return None
 
 
-@jax.jit
-def _pull_inside(domain: ConvexSet, x: PyTree) -> PyTree:
+def _pulled(domain: ConvexSet, x: PyTree) -> PyTree:
     return sharded_as(x, _inward.pull_inside, domain, x)
+
+
+_pull_inside = jax.jit(_pulled)
+
+
+def is_ours(code: object) -> bool:
+    """Whether a class or a method is built in, and not a user's."""
+    return str(getattr(code, "__module__", "")).startswith(f"{__package__}._")
 
 
 def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths
-from sgm_jax.sets._base import ConvexSet, as_set, is_factor
+from sgm_jax.sets._base import ConvexSet, as_set, is_factor, is_ours
 from sgm_jax.sets._geometry import redefines_set
 
 
@@ -123,6 +123,14 @@ def map_factors(
     if _is_product(domain):
         return domain._map_parts(functools.partial(map_factors, fn), x, *others)
     return fn(domain, x, *others)
+
+
+def is_built_in(domain: ConvexSet) -> bool:
+    """Whether no part of ``domain`` runs code of the user's."""
+    if type(domain) is Product:
+        factors = jax.tree.leaves(domain.sets, is_factor)
+        return all(factor is None or is_built_in(factor) for factor in factors)
+    return is_ours(type(domain))
 
 
 def _is_product(domain: ConvexSet | None) -> TypeGuard[Product]:
