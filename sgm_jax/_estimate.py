@@ -7,12 +7,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sgm_jax._util import _sketch
+from sgm_jax._util import _identities
 
 FORMAT_VERSION = 2
 _SETTINGS = ("key", "steps", "tol", "dtype", "problem", "method")
-_DIGESTS = ("problem", "method")  # All that format 1 knows of them.
-_GENERATOR = ("key_kind", "jax_threefry_partitionable")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Estimate:
         return self.survival, self.success, self.ranges
 
     def _differences(self, other: "Estimate") -> list[str]:
-        return differences(self.settings, self.identity, other.settings, other.identity)
+        return _identities.differences(self.settings, self.identity, other.settings, other.identity)
 
     def __add__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):
@@ -166,7 +164,7 @@ class Estimate:
             survival, success = _read_rate(data["survival"]), _read_rate(data["success"])
             ranges = tuple((_whole(start), _whole(stop)) for start, stop in data["ranges"])
             settings = {name: data["settings"][name] for name in _SETTINGS} | data["settings"]
-            identity = None if version == 1 else _read_identity(data["identity"])
+            identity = None if version == 1 else _identities.read(data["identity"])
             if any(a >= b for a, b in itertools.pairwise(itertools.chain(*ranges))):
                 raise ValueError("its ranges overlap or are out of order")
             trials = sum(stop - start for start, stop in ranges)
@@ -176,42 +174,6 @@ class Estimate:
             reason = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"This estimate is damaged: {reason}. Run it again.") from None
         return cls(survival, success, ranges, settings, identity)
-
-
-def differences(
-    settings: Any, identity: Any, other_settings: Any, other_identity: Any
-) -> list[str]:
-    """The names of the parts in which two experiments differ, leaving out what follows from them.
-
-    If either is known only from format 1, its digests stand in for the identities.
-    """
-    names = [n for n in settings | other_settings if settings.get(n) != other_settings.get(n)]
-    if identity is None or other_identity is None:
-        return names
-    tols = settings["tol"], other_settings["tol"]
-    if all(isinstance(tol, float) for tol in tols) and math.isclose(*tols, rel_tol=4e-15):
-        names = [name for name in names if name != "tol"]
-    names = [name for name in names if name not in _DIGESTS]
-    if names or identity is other_identity:
-        return names
-
-    def unlike(section: str, slack: Any) -> list[str]:
-        ours, theirs = identity[section], other_identity[section]
-        return [n for n in ours | theirs if not _sketch.agree(ours.get(n), theirs.get(n), slack)]
-
-    # A number has the finer of its two precisions. A function has the larger of its two noises.
-    names = [n for n in _GENERATOR if identity[n] != other_identity[n]] or unlike("numbers", min)
-    functions = unlike("functions", max)
-    moves_the_probes = [name for name in ("set", "sampler") if name in functions]
-    return names or moves_the_probes[:1] or functions
-
-
-def _read_identity(data: dict[str, Any]) -> dict[str, Any]:
-    identity = {name: data[name] for name in (*_GENERATOR, "numbers", "functions")}
-    sketches = [*identity["numbers"].values(), *identity["functions"].values()]
-    if not all(map(_sketch.is_valid, sketches)):
-        raise ValueError("its identity holds something other than sketches")
-    return copy.deepcopy(identity)
 
 
 def _whole(value: Any) -> int:

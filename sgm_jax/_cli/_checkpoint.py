@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from sgm_jax._cli._output import UsageError, to_json
-from sgm_jax._estimate import Estimate, differences
+from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo import _format1
 from sgm_jax._objective._problem import Problem
+from sgm_jax._util._identities import differences
 
 _MOST_BYTES = 2**22  # Ours take a few thousand. Spares us reading a data set named by mistake.
 

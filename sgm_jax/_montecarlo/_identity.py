@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from sgm_jax._batch import _hosts
-from sgm_jax._estimate import differences
 from sgm_jax._montecarlo import _numbers, _probes
 from sgm_jax._objective import _user_sets
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _keys, _traced
+from sgm_jax._util._identities import differences
 from sgm_jax._util._precision import full_precision
 
 _MOST_HELD_BYTES = 2**24  # An estimate keeps no more data alive than this.
@@ -69,8 +69,9 @@ class Identity(Mapping[str, Any]):
     def _complete(self) -> dict[str, Any]:
         if (inputs := self._inputs) is not None:
             with self._as_in_the_run():
-                numbers = _numbers.sketches(inputs[0])
-                functions = _probes.sketches(*inputs, self._kind)
+                trial, sampler = inputs
+                numbers = _numbers.sketches(trial)
+                functions = _probes.sketches(trial, sampler, self._kind)
             self._data |= {"numbers": numbers, "functions": functions}
             self._inputs = None
         return self._data
@@ -105,8 +106,9 @@ def agree(settings: dict[str, Any], identity: Mapping[str, Any]) -> None:
     """Raise in every process of a job, unless all run the experiment of process 0."""
     with _hosts.together():
         _hosts.agree({name: settings[name] for name in ("key", "steps", "dtype")})
-        first = from_process_0([settings, dict(identity)])
-        for process, names in enumerate(_hosts.gather(differences(*first, settings, identity))):
+        first_settings, first_identity = from_process_0([settings, dict(identity)])
+        own = differences(first_settings, first_identity, settings, identity)
+        for process, names in enumerate(_hosts.gather(own)):
             if names:
                 raise ValueError(
                     f"The processes differ in {' and '.join(names)}: process {process} is unlike "

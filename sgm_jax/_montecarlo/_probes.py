@@ -32,12 +32,16 @@ def sketches(trial: Trial, sampler: Any, key_kind: str) -> dict[str, _sketch.Ske
     """A sketch of each function, given a `snapshot` of the trial and the traced sampler."""
     inputs = (trial, sampler)
     found = jax.device_get(_compiled(jax.tree.structure(inputs), key_kind)(*inputs))
-    rounding = _tree.eps(trial.problem.x0) ** 0.8
+    eps = _tree.eps(trial.problem.x0)
     result = {}
     for name, pair in found.items():
         values, sizes = (np.asarray(v, float).reshape(_GROUPS, -1, v.shape[-1]) for v in pair)
+        # A draw from the tail of a law magnifies the last bit of a uniform number.
+        rounding = eps ** (0.55 if name in ("sampler", "oracle") else 0.8)
         with np.errstate(invalid="ignore", over="ignore"):
-            slack = rounding * sizes[..., 0] + 4 * np.ptp(values, axis=-1)
+            moved = abs(values - values[..., :1])
+            moved = np.where(np.isfinite(moved), moved, eps**0.5 * sizes[..., :1])
+            slack = rounding * sizes[..., 0] + 4 * moved.max(-1)
         result[name] = _sketch.make([], zip(values[..., 0], slack, strict=True))
     return result
 
@@ -71,7 +75,7 @@ def _at_point(problem: Problem, sampler: Any, key: Array, index: Array) -> dict[
     x = _tree.add_scaled(anchor, shares[point // _POINTS], _tree.sub(start, anchor))
     reach = jnp.where(far, problem.radius, 0)
     error = jax.tree.map(lambda v, u: (abs(v) + reach) * u, x, _pattern(like, ~index))
-    x = _tree.add_scaled(x, jnp.where(attempt > 0, 4 * eps, 0), _tree.cast_like(error, x))
+    x = _tree.add_scaled(x, jnp.where(attempt > 0, 32 * eps, 0), _tree.cast_like(error, x))
 
     found = {"sampler": start, "objective": problem._value(x, args)}
     if problem.oracle is not None:

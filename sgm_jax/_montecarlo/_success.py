@@ -24,6 +24,8 @@ from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 from sgm_jax.sets._start import enter
 
+_TRACED = "success_rate compiles itself: call it outside jit and vmap."
+
 
 class _Criteria(Struct):
     sampler: Callable[[Array], PyTree] | None
@@ -79,7 +81,7 @@ def success_rate(
     """
     problem, key = as_problem(problem), _checks.key(key)
     if _checks.is_traced((problem, method, key, tol)) or _xla.is_staging():
-        raise TypeError("success_rate compiles itself: call it outside jit and vmap.")
+        raise TypeError(_TRACED)
     tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     first = _checks.count("first_trial", first_trial, minimum=0)
     span = range(first, first + _checks.count("trials", trials))
@@ -132,6 +134,8 @@ def prepare(
     trial_key = _keys.batch_invariant(key)
     with for_any_mesh():
         trial, sampler = snapshot(trial, trial_key), trace(sampler, (trial_key,))
+    if _checks.is_traced((trial, sampler)):
+        raise TypeError(_TRACED)
     experiment = _counts.Experiment(_start, _judge, trial, _Criteria(sampler, tol))
     return Prepared(
         experiment, trial_key, settings, _identity.Identity(trial, sampler, key, trial_key)

@@ -1,5 +1,6 @@
 """Takes the user's functions in a trial as they are at this call. See `_util._traced`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ def snapshot(trial: Trial, key: Array | None, rows: PyTree = None) -> Trial:
         rows: The ``args`` of `solve_batch`, which may have other shapes than the problem's.
     """
     own = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), rows)
-    problem = _of_problem(trial.problem, trial.with_args(own).problem.args, key)
+    problem = of_problem(trial.problem, trial.with_args(own).problem.args, key)
     method = of_method(trial.method, _tree.scalar_dtype(problem.x0))
     return with_fields(trial, problem=problem, method=method)
 
@@ -42,7 +43,8 @@ def of_method(method: Method, dtype: np.dtype) -> Method:
     return with_fields(method, **fields)
 
 
-def _of_problem(problem: Problem, args: PyTree, key: Array | None) -> Problem:
+def of_problem(problem: Problem, args: PyTree, key: Array | None) -> Problem:
+    """``problem`` with its functions traced, for data such as ``args`` and keys such as ``key``."""
     x, oracle = problem.x0, problem.oracle
     whole = [(x,) if args is None else (x, args)]
     drawn = whole  # The calls that ask for a subgradient.
@@ -60,6 +62,7 @@ def _of_problem(problem: Problem, args: PyTree, key: Array | None) -> Problem:
     return with_fields(problem, radius=_problem.present_radius(problem, fields["domain"]), **fields)
 
 
+@functools.cache  # `trace` compares these.
 def _calling(name: str) -> Any:
     return lambda fn, x, args=None: _problem.call(name, fn, x, args)
 

@@ -144,7 +144,7 @@ def _holds_arrays(traced: Any) -> bool:
     if (found := _jitted_holds_arrays.get(traced)) is None:
         eqns = list(_jaxprs.equations(traced.jaxpr))
         inner = (traced, *(value for eqn in eqns for value in eqn.params.values()))
-        literals = (v for eqn in eqns for v in eqn.invars if isinstance(v, core.Literal))
+        literals: Any = (v for eqn in eqns for v in eqn.invars if isinstance(v, core.Literal))
         found = any(getattr(v, "consts", ()) for v in inner) or any(v.aval.shape for v in literals)
         _jitted_holds_arrays[traced] = found
     return found
@@ -184,7 +184,7 @@ def _derivative(eqn: Any) -> Hashable:
         return object()
 
 
-def _value(value: Any, rules: bool) -> Hashable:
+def _value(value: Any, rules: bool) -> Any:
     if type(value) in _PLAIN:
         return value
     if isinstance(value, tuple | list):

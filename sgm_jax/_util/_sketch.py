@@ -43,7 +43,7 @@ def _weights(position: int, size: int) -> np.ndarray:
     """Signed, of one order of size, and too small for a sum to overflow. A lone number has 1."""
     if size == 1:
         return np.ones(1)
-    bits = scatter(np.arange(size, dtype=np.uint32) + scatter(np.uint32([position])))
+    bits = scatter(np.arange(size, dtype=np.uint32) + scatter(np.array([position], np.uint32)))
     return np.where(bits % 2, 1, -1) * (1 + bits / 2**24) / (2 * size or 1)
 
 

@@ -11,6 +11,7 @@ import contextvars
 import functools
 import sys
 import types
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,9 +19,11 @@ import jax
 
 from sgm_jax._util._forms import Form
 from sgm_jax._util._precision import full_precision
+from sgm_jax._util._reads import reads
 from sgm_jax._util._tree import PyTree
 
 _meshless = contextvars.ContextVar("meshless", default=False)
+_last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
 
 
 class _Version(NamedTuple):
@@ -63,6 +66,28 @@ def trace(fn: Any, *calls: tuple[PyTree, ...], through: Callable[..., Any] | Non
     """
     if fn is None or isinstance(fn, Traced) or _is_ours(fn):
         return fn
+    if (objects := reads(fn)) is None:
+        return _trace(fn, calls, through)
+    leaves, structure = jax.tree.flatten(calls)
+    context = (jax.config.values, jax.sharding.get_abstract_mesh(), _meshless.get())
+    # The objects are kept with their ids, which therefore stay theirs.
+    key = (list(map(id, objects)), through, structure, list(map(jax.typeof, leaves)), context)
+    if (last := _last_traces.get(fn)) is not None and last[0] == key:
+        return last[1]
+    traced = _trace(fn, calls, through)
+    if _is_plain(structure):
+        _last_traces[fn] = key, traced, objects
+    return traced
+
+
+def _is_plain(structure: Any) -> bool:
+    """Whether a pytree has no class of the user's, whose methods could read anything."""
+    node = structure.node_data()
+    plain = node is None or node[0] in (tuple, list, dict, type(None))
+    return plain and all(map(_is_plain, structure.children()))
+
+
+def _trace(fn: Any, calls: Sequence[tuple[PyTree, ...]], through: Any) -> Traced:
     versions, constants = [], []
     for signature, inputs in {_signature(inputs): inputs for inputs in calls}.items():
         traced, returns = to_jaxpr(fn if through is None else lambda *a: through(fn, *a), inputs)

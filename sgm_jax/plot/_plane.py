@@ -12,7 +12,9 @@ from jax import Array
 
 from sgm_jax import sets
 from sgm_jax._objective._problem import Problem, as_problem
+from sgm_jax._trial._snapshot import of_problem
 from sgm_jax._util import _tree
+from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 
 if TYPE_CHECKING:
@@ -125,7 +127,8 @@ class Plane:
 
 def _rows(name: str, problem: Problem, rows: np.ndarray) -> np.ndarray:
     """The problem's ``value``, or the method ``name`` of its set, at each flattened point."""
-    return np.asarray(_mapped(name, problem, rows), float)
+    now = of_problem(with_fields(problem, oracle=None), problem.args, None)
+    return np.asarray(_mapped(name, now, rows), float)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,5 +1,11 @@
 """Two traces have one structure only if compiled code for one is right for the other."""
 
+import functools
+import math
+import sys
+import types
+import typing
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,3 +111,68 @@ def test_products_are_exact_unless_the_user_chose_otherwise(chosen, used):
         traced = trace(lambda x: x @ x, (X,))
     (product,) = jax.make_jaxpr(traced)(X).eqns
     assert product.params["precision"][0].name == used
+
+
+GAMMA = 2.0
+SETTINGS = types.ModuleType("settings")
+TABLE = {}
+
+
+def helper(x):
+    return GAMMA * jnp.sum(x)
+
+
+def with_attribute(x):
+    return with_attribute.gamma * jnp.sum(x)
+
+
+def with_import(x):
+    import settings
+
+    return settings.gamma * jnp.sum(x)
+
+
+class Scaled(typing.NamedTuple):
+    x: object
+
+    def value(self):
+        return helper(self.x)
+
+
+ROUTES = {
+    "global": helper,
+    "helper": lambda x: helper(x),
+    "inner function": lambda x: sum(GAMMA * v for v in x),
+    "default": lambda x, f=helper: f(x),
+    "module": lambda x: SETTINGS.gamma * jnp.sum(x),
+    "either module": lambda x: (SETTINGS if len(x) else np).gamma * jnp.sum(x),
+    "dict": lambda x: TABLE["gamma"] * jnp.sum(x),
+    "in a tuple": (lambda pair: lambda x: pair[0]["gamma"] * jnp.sum(x))((TABLE, 1)),
+    "attribute": with_attribute,
+    "import": with_import,
+    "globals": lambda x: globals()["GAMMA"] * jnp.sum(x),
+    "transformed": (lambda f: lambda x: f(x).sum())(jax.vmap(functools.partial(helper))),
+    "class": lambda x: Scaled(x).value(),
+    "method of an argument": lambda x: x.value(),
+}
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_no_route_to_a_value_gets_an_old_trace(name, monkeypatch):
+    x = Scaled(X) if name == "method of an argument" else X
+    monkeypatch.setitem(sys.modules, "settings", SETTINGS)
+    for gamma in (2.0, 3.0):
+        monkeypatch.setitem(globals(), "GAMMA", gamma)
+        SETTINGS.gamma = TABLE["gamma"] = with_attribute.gamma = gamma
+        assert_allclose(trace(ROUTES[name], (x,))(x), gamma)
+
+
+def test_a_function_of_constants_is_traced_once_for_each_type_and_setting():
+    def fun(x):
+        return helper(jax.nn.relu(x)) / np.pi + math.log(len(x))
+
+    first = trace(fun, (X,))
+    assert trace(fun, (X,)) is first
+    with jax.default_matmul_precision("bfloat16"):
+        assert trace(fun, (X,)) is not first
+    assert_allclose(trace(fun, (np.ones(3),))(np.ones(3)), 6 / np.pi + np.log(3))
