@@ -139,7 +139,7 @@ def narrow(name: str, array: Any, *, trials: bool = False, real: bool = False) -
         return array
     sets = array.reshape(len(array) if trials and array.ndim else 1, -1)
     if dtype.kind in "fc":
-        _check_underflow(name, sets, dtype)
+        check_underflow(name, sets, dtype)
         return cast(name, array, dtype)
     least, most, limits = int(array.min()), int(array.max()), np.iinfo(dtype)
     large = max(-least, most) > _EXACT
@@ -150,7 +150,7 @@ def narrow(name: str, array: Any, *, trials: bool = False, real: bool = False) -
     return _labels.attach(array.astype(dtype), _labels.of(array))
 
 
-def _check_underflow(name: str, sets: np.ndarray, dtype: np.dtype) -> None:
+def check_underflow(name: str, sets: np.ndarray, dtype: np.dtype) -> None:
     """XLA reads a number below ``tiny`` as zero. Beside far larger ones, that is just rounding."""
     info, sizes = np.finfo(dtype), abs(sets)
     largest = np.fmax.reduce(sizes, 1)
@@ -172,7 +172,7 @@ def out_of_range(name: str, size: float, dtype: np.dtype) -> ValueError:
 
 
 def to_device(array: Any) -> Array:
-    """A JAX array that later changes to the user's own array do not reach."""
+    """A JAX array that later changes to ``array`` do not reach. ``jnp.asarray`` would compile."""
     if isinstance(array, Array):
         return array
     _memory.require(array.nbytes, f"An array of shape {array.shape}", "Make the problem smaller.")

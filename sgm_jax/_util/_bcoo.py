@@ -28,14 +28,14 @@ class Matrix(BCOO):
 
     def __matmul__(self, other: Any) -> Any:
         if not self._multiplies(other, 1, 0):
-            return super().__matmul__(other)  # type: ignore[misc]
+            return super().__matmul__(other)
         picked = jnp.asarray(other).at[self.indices[:, 1]].get(mode="fill", fill_value=0)
         terms = picked * (self.data if other.ndim == 1 else self.data[:, None])
         return jax.ops.segment_sum(terms, self.indices[:, 0], self.shape[0])
 
     def __rmatmul__(self, other: Any) -> Any:
         if not self._multiplies(other, 0, -1):
-            return super().__rmatmul__(other)  # type: ignore[misc]
+            return super().__rmatmul__(other)
         return (self.T @ other.T).T
 
     def _multiplies(self, other: Any, own_axis: int, axis: int) -> bool:

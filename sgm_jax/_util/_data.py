@@ -67,7 +67,7 @@ def prepared_by(prepare: Prepare) -> Callable[[Objective], Objective]:
 
 
 def prepare(fun: Any, args: PyTree, dtype: np.dtype, trials: bool = False) -> PyTree:
-    step = getattr(fun, "__dict__", {}).get("sgm_prepare")
+    step = getattr(fun, "sgm_prepare", None)
     return args if step is None else step(args, dtype, trials)
 
 
@@ -75,11 +75,14 @@ def shared(args: PyTree, fun: Any, dtype: np.dtype) -> PyTree:
     """``args`` as JAX arrays. Lists of numbers become arrays, and tuples stay tuples."""
     if args is None or isinstance(args, Array):
         return args
-    args = prepare(fun, named_map(read, args, is_leaf=is_array), dtype)
-    return named_map(_place, args, is_leaf=_sparse.is_jax)
+    arrays = jax.tree.leaves(args, is_leaf=_sparse.is_jax)
+    if not hasattr(fun, "sgm_prepare") and all(isinstance(leaf, Array) for leaf in arrays):
+        return jax.tree.map(lambda leaf: leaf, args)  # The caller may change its own containers.
+    args = prepare(fun, _named_map(read, args, is_leaf=is_array), dtype)
+    return _named_map(_place, args, is_leaf=_sparse.is_jax)
 
 
-def named_map(fn: Callable[[str, Any], Any], args: PyTree, is_leaf: Any = None) -> PyTree:
+def _named_map(fn: Callable[[str, Any], Any], args: PyTree, is_leaf: Any = None) -> PyTree:
     def apply(path: Any, leaf: Any) -> Any:
         return leaf if isinstance(leaf, Array) else fn(f"args{jax.tree_util.keystr(path)}", leaf)
 

@@ -28,6 +28,10 @@ def in_use() -> bool:
     return bool(_TABLE)
 
 
+def on(tree: Any) -> bool:
+    return in_use() and any(map(of, jax.tree.leaves(tree)))
+
+
 def of(array: object) -> Axes:
     return _TABLE.get(id(array), ())
 

@@ -75,9 +75,9 @@ def _from_jax(matrix: Any) -> Entries:
     if any(isinstance(part, jax.core.Tracer) for part in (matrix.data, matrix.indices)):
         if not matrix.unique_indices:
             matrix = matrix.sum_duplicates(nse=matrix.nse)
-        inside = jnp.all(matrix.indices < np.array([matrix.shape]), 1)
-        indices = jnp.where(inside[:, None], matrix.indices, 0)
-        return Entries(jnp.where(inside, matrix.data, 0), indices, matrix.shape)
+        kept = jnp.all(matrix.indices < np.array([matrix.shape]), 1)
+        places = jnp.where(kept[:, None], matrix.indices, 0)
+        return Entries(jnp.where(kept, matrix.data, 0), places, matrix.shape)
     values, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
     inside = (indices < matrix.shape).all(1)
     values, indices = values[inside], indices[inside]

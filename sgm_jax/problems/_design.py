@@ -69,8 +69,8 @@ def d_optimal_design(features: Any) -> Problem:
     if _inputs.is_traced(features):
         if not isinstance(features, Entries):
             _check_rank(min(features.shape), features)
-            q, r = jnp.linalg.qr(features)
-            features = q * _mean_size(jnp, r)
+            factors = jnp.linalg.qr(features)
+            features = factors.Q * _mean_size(jnp, factors.R)
         return on_simplex(_d_optimal, features, 0, features=features)
     # The objective squares the condition number. Any basis of equal volume leaves it unchanged.
     wide = _matrices.values(features).astype(float)
@@ -117,8 +117,9 @@ def _triangle(matrix: Entries) -> np.ndarray:
     rows, columns = matrix.shape
     what = f"The information matrix of the {columns:,} columns of features"
     _memory.require(4 * 8 * columns**2, what, "Use fewer parameters.")
-    by_rows = scipy.sparse.csr_array((matrix.values, tuple(matrix.indices.T)), matrix.shape)
-    r, height = np.zeros((0, columns)), max(_BLOCK // columns, columns)
+    by_rows = scipy.sparse.csr_array((matrix.values, tuple(matrix.indices.T)), (rows, columns))
+    r: Any = np.zeros((0, columns))
+    height = max(_BLOCK // columns, columns)
     for first in range(0, rows, height):
         r = np.linalg.qr(np.vstack([r, by_rows[first : first + height].toarray()]), mode="r")
     return r

@@ -93,7 +93,9 @@ def _balanced(matrix: Any, kept: int, dtype: np.dtype, span: float) -> tuple[Any
     if _checks.is_traced(values):
         tiny = float(np.finfo(size.dtype).tiny)
         # A row of subnormal numbers looks empty. The limits keep a reciprocal normal, too.
-        scale = jnp.where((size < 1 / limit) | (size > limit), jnp.clip(size, tiny, 1 / tiny), 1)
+        scale: Any = jnp.where(
+            (size < 1 / limit) | (size > limit), jnp.clip(size, tiny, 1 / tiny), 1
+        )
         divided = _divide(values, _matrices.spread(scale, matrix, kept))
         return _matrices.with_values(matrix, divided), scale
     extreme = ((size > 0) & (size < 1 / limit)) | ((size > limit) & (size < np.inf))

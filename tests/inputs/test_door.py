@@ -14,7 +14,7 @@ import pytest
 import sgm_jax as sgm
 from sgm_jax import problems, sets
 from sgm_jax._solve import _rows
-from sgm_jax._util import _labels
+from sgm_jax._util import _checks, _data, _labels
 
 BOX, HALF = sets.Box(0, 1), np.full(3, 0.5)
 
@@ -150,6 +150,9 @@ def test_small_integers_stay_integers_and_a_sum_that_would_wrap_is_named():
         (r"args has .* 1e\+60, which overflows", lambda: problem(1e60)),
         (r"args has .* 2e-60, which underflows", lambda: problem([1e-60, 2e-60, 0])),
         (r"args has .* 1e-38, which underflows", lambda: problem([3e-38, 1e-38, 0])),
+        (r"weights has .* underflows", lambda: sets.BoxSection(0, 1, [1e-50, 2e-50], 1e-50)),
+        (r"weights has .* overflows", lambda: sets.BoxSection(0, 1, [1e50, 2e50])),
+        (r"center has .* overflows", lambda: sets.Ball(1, 1e50)),
         (r"x0 has .* overflows", lambda: problem(x0=[1e60, 0, 0])),
         (r"args has .* underflows", lambda: sgm.solve_batch(problem(), args=[HALF, 1e-60 * HALF])),
         (r"args has .* overflows", lambda: sgm.solve_batch(problem(), args=[HALF, 1e60 * HALF])),
@@ -158,6 +161,19 @@ def test_small_integers_stay_integers_and_a_sum_that_would_wrap_is_named():
 def test_what_float32_cannot_hold_is_refused(message, mistake):
     with jax.enable_x64(False), pytest.raises(ValueError, match=f"{message}.*jax_enable_x64"):
         mistake()
+
+
+def test_a_set_must_fit_a_float32_start_with_x64_on_too():
+    domain = sets.BoxSection(0, 1, 1e-50, 1e-50)
+    with pytest.raises(ValueError, match=r"weights has .* underflows float32"):
+        problem(x0=np.float32(HALF), domain=domain)
+
+
+def test_the_door_compiles_nothing(caplog):
+    with jax.log_compiles():
+        _checks.point("x0", [np.arange(17), [1] * 19, np.float32(3)])
+        _data.shared((np.ones((7, 11)), [1, 2, 3], 2.5, 4, pd.Series([1])), None, np.dtype(float))
+    assert not caplog.messages
 
 
 def test_an_underflow_beside_ordinary_numbers_is_only_rounding():
