@@ -89,8 +89,8 @@ class Problem(Struct):
         self.radius = resolve_radius(radius, self.domain, self.x0)
         if radius is None and not _user_sets.is_built_in(self.domain):
             self._radius_can_change = True
-        if _labels.in_use():
-            _labels.check_order({"x0": self.x0, "domain": self.domain, "args": self.args})
+        _labels.check_order({"x0": self.x0, "domain": self.domain, "args": self.args})
+        if _labels.on(self.x0):
             jax.eval_shape(lambda: self.domain.contains(self.x0))  # The set compares their labels.
 
     @entry_point

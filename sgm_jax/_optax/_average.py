@@ -12,6 +12,7 @@ from sgm_jax._optax import _inputs
 from sgm_jax._optax._landing import rounded
 from sgm_jax._trial import _ergodic
 from sgm_jax._util import _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
@@ -38,6 +39,7 @@ def add(state: AverageState, domain: ConvexSet, x: PyTree, weight: Array) -> Ave
     return AverageState(params, residual, weight)
 
 
+@entry_point
 def averaged_params(state: optax.OptState) -> PyTree:
     """The ergodic average of the points where gradients were taken: the theorems' ``x_avg``.
 

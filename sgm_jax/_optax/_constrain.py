@@ -21,6 +21,7 @@ from sgm_jax._optax import _inner, _inputs, _mapping
 from sgm_jax._optax._glide import GlideState, glide_step
 from sgm_jax._optax._landing import promote
 from sgm_jax._util import _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, as_beta
 from sgm_jax.sets._base import ConvexSet, as_set
@@ -38,6 +39,7 @@ class ConstrainState(NamedTuple):
     inner_state: optax.OptState
 
 
+@entry_point
 def constrain(
     inner: optax.GradientTransformation, domain: ConvexSet, beta: Beta = 0.5
 ) -> optax.GradientTransformationExtraArgs:
@@ -69,6 +71,7 @@ def constrain(
     """
     inner, domain, beta = _inputs.as_optimizer(inner), as_set(domain), as_beta(beta)
 
+    @entry_point
     def init(params: PyTree) -> ConstrainState:
         _inputs.check_start(domain, params)
         x = _inputs.as_arrays(params)
@@ -79,6 +82,7 @@ def constrain(
         counts = [jnp.zeros((), jnp.int32) for _ in GlideState._fields]
         return ConstrainState._make([*counts, lengths, inner.init(params)])
 
+    @entry_point
     def update(
         updates: PyTree, state: ConstrainState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ConstrainState]:

@@ -13,6 +13,7 @@ from sgm_jax._optax import _inputs
 from sgm_jax._optax._landing import glide_between, land, promote
 from sgm_jax._step import gliding_step
 from sgm_jax._util import _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
@@ -33,6 +34,7 @@ def tally(count: Array, happened: Array) -> Array:
     return jnp.where(happened, optax.safe_increment(count), count)
 
 
+@entry_point
 def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationExtraArgs:
     """Keep parameters strictly inside ``domain``. This must be the last link of its chain.
 
@@ -59,10 +61,12 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
     """
     domain, beta = as_set(domain), as_beta(beta)
 
+    @entry_point
     def init(params: PyTree) -> GlideState:
         _inputs.check_start(domain, params)
         return GlideState(*(jnp.zeros((), jnp.int32) for _ in GlideState._fields))
 
+    @entry_point
     def update(
         updates: PyTree, state: GlideState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, GlideState]:

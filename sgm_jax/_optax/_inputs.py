@@ -12,6 +12,7 @@ from jax import Array
 
 from sgm_jax._objective._user_sets import stamp
 from sgm_jax._util import _checks
+from sgm_jax._util._modes import as_user
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet, _paths
@@ -125,7 +126,8 @@ def objective(value_fn: Any, extra_args: dict[str, Any]) -> Callable[[PyTree], A
     keywords = {name: extra_args[name] for name in names if name in extra_args}
 
     def value(params: PyTree) -> Array:
-        result = value_fn(params, **keywords)
+        with as_user(value_fn):
+            result = value_fn(params, **keywords)
         if not jax.tree_util.all_leaves([result]) or jnp.ndim(result) != 0:
             raise ValueError(
                 f"value_fn must return one scalar, but returned shape "

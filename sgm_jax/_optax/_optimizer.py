@@ -14,6 +14,7 @@ from sgm_jax._optax._glide import tally
 from sgm_jax._optax._landing import land, promote
 from sgm_jax._trial._snapshot import of_method
 from sgm_jax._util import _checks, _tree
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting, as_method
@@ -37,6 +38,7 @@ class OptimizerState(NamedTuple):
     average: _average.AverageState | None
 
 
+@entry_point
 def optimizer(
     domain: ConvexSet,
     method: Method = _DEFAULT_METHOD,
@@ -79,6 +81,7 @@ def optimizer(
     if steps is None and isinstance(rule, Constant):
         raise ValueError("constant() needs its horizon: pass steps=, the number of updates.")
 
+    @entry_point
     def init(params: PyTree) -> OptimizerState:
         _inputs.check_start(domain, params)
         x = _inputs.as_arrays(params)
@@ -88,6 +91,7 @@ def optimizer(
         bound = jnp.zeros((), _tree.scalar_dtype(x))
         return OptimizerState._make([*counts, bound, _average.init(x) if average else None])
 
+    @entry_point
     def update(
         updates: PyTree,
         state: OptimizerState,
