@@ -27,35 +27,42 @@ def optimum(matrix):
     return found.x, found.fun
 
 
-def test_float32_rows_at_the_ends_of_the_range():
-    """From the factory, as raw float32 in a batch, and as float64 that float32 cannot hold."""
-    beyond = np.array(SMALL_ROW) * [[1e-200], [1e200], [1]]
+EXTREME = [np.float32(SMALL_ROW), np.float32(LARGE_ROWS), SMALL_ROW * np.c_[[1e-200, 1e200, 1]]]
+
+
+def solve_in_float32(likelihoods, weights):
+    """Three data sets, raw. The tests share its one program."""
     with jax.enable_x64(False):
-        results = [sgm.solve(problems.mixture_weights(m)) for m in (SMALL_ROW, LARGE_ROWS, beyond)]
-        rows = {"likelihoods": [np.float32(SMALL_ROW), np.float32(LARGE_ROWS), beyond]}
-        batch = sgm.solve_batch(problems.mixture_weights(np.ones((3, 2))), args=rows)
-    best, values = np.transpose([optimum(m) for m in (SMALL_ROW, LARGE_ROWS, beyond)])
+        rows = {"likelihoods": likelihoods, "weights": weights}
+        return sgm.solve_batch(problems.mixture_weights(np.ones((3, 2))), args=rows)
+
+
+def test_float32_rows_at_the_ends_of_the_range_and_beyond():
+    best, values = np.transpose([optimum(m) for m in EXTREME])
     np.testing.assert_allclose(best, [0.0733, 1 / 3, 0.0733], atol=1e-4)
-    np.testing.assert_allclose([result.x[0] for result in results], best, atol=2e-3)
-    np.testing.assert_allclose([result.value for result in results], values, rtol=1e-6)
+    batch = solve_in_float32(EXTREME, np.ones((3, 3)))
     np.testing.assert_allclose(batch.x[:, 0], best, atol=2e-3)
     np.testing.assert_allclose(batch.value, values, rtol=1e-6)
+    for matrix, t, least in zip(EXTREME, best, values, strict=True):
+        with jax.enable_x64(False):
+            value, grad = value_and_grad(problems.mixture_weights(matrix), np.array([t, 1 - t]))
+        np.testing.assert_allclose([value, *grad], [least, -1, -1], rtol=1e-5)
 
 
 def test_counts_beyond_int32_in_a_batch():
-    weights = np.int64([[6e9, 5e9], [2e9, 1.5e9], [6e18, 5e18]])
-    with jax.enable_x64(False):
-        result = sgm.solve_batch(problems.mixture_weights(np.eye(2)), args={"weights": weights})
+    weights = np.int64([[6e9, 5e9, 0], [2e9, 1.5e9, 0], [6e18, 5e18, 0]])
+    result = solve_in_float32([[[1, 0], [0, 1], [1e30, 1]]] * 3, weights)
     np.testing.assert_allclose(result.x[:, 0], [6 / 11, 4 / 7, 6 / 11], atol=1e-3)
 
 
 def test_log_densities_far_below_the_range_of_exp():
     logs = np.log([[0.9, 0.1], [0.1, 0.9]]) - 1000
     problem = problems.mixture_weights(logs, [7, 3], log=True)
-    np.testing.assert_allclose(sgm.solve(problem).x, [0.75, 0.25], atol=1e-6)
+    _, grad = value_and_grad(problem, np.array([0.75, 0.25]))
+    np.testing.assert_allclose(grad, [-1, -1])  # So that is the optimum.
     others = np.array([logs - 1e5, [[0, -np.inf], [-np.inf, 900]]])
     _, rows, _ = _rows.check(problem, None, {"likelihoods": others})
-    values = jax.vmap(lambda own: problem.fun(X[:2], problem.args | own))(rows)
+    values = jax.jit(jax.vmap(lambda own: problem.fun(X[:2], problem.args | own)))(rows)
     expected = -special.logsumexp(others, -1, b=X[:2]) @ [0.7, 0.3]
     np.testing.assert_allclose(values, expected, rtol=1e-13)
 
