@@ -176,7 +176,7 @@ def _start(
 def _judge(trial: Trial, criteria: _Criteria, state: State) -> Array:
     """Whether the trial survived, whether it succeeded, and whether it went below ``f_star``."""
     if trial.problem.f_star is None:
-        error, below = trial.gap(state), jnp.array(False)
+        error, below = trial.verdict(state)[1], jnp.array(False)
     else:
         error = (trial.finish(state).value if trial.report else state.best) - trial.problem.f_star
         below = error < -_leeway(trial.problem, criteria.tol)

@@ -3,6 +3,9 @@
 JAX finds the active piece of ``max`` by testing each piece for equality with the result. XLA may
 compute a piece twice, once with a fused multiply-add. Then none is equal, and the gradient is a
 silent zero, which would pass for a proof of optimality. Here pieces are compared with each other.
+
+A maximum in plain sight is replaced before it is differentiated, by one whose gradient fuses. One
+in a loop, a branch, a checkpoint or a custom rule is left to `_extrema`, which mends the gradient.
 """
 
 import functools
@@ -13,7 +16,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
+from sgm_jax._objective import _extrema
 from sgm_jax._util import _jaxprs
 from sgm_jax._util._tree import PyTree
 
@@ -68,11 +73,31 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     inner = eqn.params.get("jaxpr") if eqn.primitive.name == "jit" else None
     if inner is not None and any(map(_has_rule, _jaxprs.equations(inner.jaxpr))):
         return _jaxprs.interpret(inner, inputs, _apply)
-    outputs = _jaxprs.bind(eqn, *inputs)
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+    return _jaxprs.apply(eqn, inputs)
+
+
+def _hides_code(eqn: Any) -> bool:
+    return eqn.primitive.name != "jit" and any(True for _ in core.jaxprs_in_params(eqn.params))
 
 
 def value_and_grad(fun: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
-    """As ``jax.value_and_grad(fun)(x)``. Loops, branches and custom rules keep JAX's own slopes."""
+    """As ``jax.value_and_grad(fun)(x)``, and through a ``while_loop`` too."""
     traced = jax.make_jaxpr(fun)(x)
-    return jax.value_and_grad(lambda x: _jaxprs.interpret(traced, jax.tree.leaves(x), _apply)[0])(x)
+    equations = list(_jaxprs.equations(traced.jaxpr))
+    loops = any(eqn.primitive.name == "while" for eqn in equations)
+
+    def value(x: PyTree) -> Array:
+        return _jaxprs.interpret(traced, jax.tree.leaves(x), _apply)[0]
+
+    def differentiate(x: PyTree) -> tuple[Array, PyTree]:
+        try:
+            return jax.value_and_grad(value)(x)
+        except ValueError:
+            if not loops:
+                raise
+        # A loop of unknown length has no reverse mode. This costs a pass for each unknown.
+        return jax.jacfwd(lambda x: (value(x),) * 2, has_aux=True)(x)[::-1]
+
+    if any(map(_hides_code, equations)):
+        return _extrema.call(differentiate, x)
+    return differentiate(x)

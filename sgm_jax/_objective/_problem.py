@@ -1,5 +1,6 @@
 """A convex problem and its first-order oracle."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import oracles
-from sgm_jax._objective import _autodiff, _user_sets
+from sgm_jax._objective import _autodiff, _extrema, _user_sets
+from sgm_jax._objective._cut import Cut
 from sgm_jax._util import _checks, _data, _labels, _tree
 from sgm_jax._util._modes import as_user, entry_point
 from sgm_jax._util._struct import Struct
@@ -24,6 +26,7 @@ class Evaluation(NamedTuple):
     grad: PyTree
     norm: Array
     ok: Array  # Whether a subgradient exists here.
+    cut: Cut | None = None  # One that can be trusted, for a method that `uses_cuts`.
 
 
 class Problem(Struct):
@@ -115,8 +118,9 @@ class Problem(Struct):
 
     def _value_and_subgradient(self, x: PyTree, args: PyTree) -> tuple[Array, PyTree]:
         if self.subgradient is not None:
-            grad = call("subgradient", self.subgradient, x, args)
-            return self._value(x, args), shaped_as("subgradient", grad, x)
+            given = functools.partial(call, "subgradient", self.subgradient, args=args)
+            grad = _extrema.call(lambda x: shaped_as("subgradient", given(x), x), x)
+            return self._value(x, args), grad
         value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x)
         # For complex points, JAX returns the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, grad)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sgm_jax._objective import _trust
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
-from sgm_jax._trial import _certificate, _ergodic
+from sgm_jax._trial import _audit, _certificate, _ergodic
 from sgm_jax._util import _sparse, _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
@@ -26,6 +27,7 @@ class State(NamedTuple):
     status: Array
     best: Array
     key: Array | None = None
+    harmless_ties: Array | None = None
     certificate: _certificate.Certificate | None = None
     x_best: PyTree = None
     x_last: PyTree = None
@@ -74,6 +76,7 @@ class Trial(Struct):
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
             key=None if self.problem.oracle is None else key,
+            harmless_ties=_trust.no_ties() if self.certify or self.method.uses_cuts else None,
             certificate=_certificate.init(x0) if self.certify else None,
         )
         if self.report:
@@ -92,9 +95,14 @@ class Trial(Struct):
         x, setting = state.x, self._setting(state.x)
         key = None if state.key is None else jax.random.fold_in(state.key, count)
         seen = self.problem._evaluate(x, key)
+        running, harmless = state.status == RUNNING, state.harmless_ties
+        if harmless is not None:
+            cut, harmless = _trust.trusted_cut(
+                self.problem, x, seen, harmless, count, running, mends_nan=self.method.uses_cuts
+            )
+            seen = seen._replace(cut=cut)
         move = self.method._step(state.memory, x, seen, count, setting)
 
-        running = state.status == RUNNING
         good = running & seen.ok
         improved = running & (seen.value < state.best) & (seen.value > -jnp.inf)
         best = jnp.where(improved, seen.value, state.best)
@@ -103,8 +111,8 @@ class Trial(Struct):
         status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
         certificate = state.certificate
         if certificate is not None:
-            new = _certificate.update(certificate, setting.domain, x, seen, best, count)
-            certificate = _tree.where(good, new, certificate)
+            new = _certificate.update(certificate, setting.domain, cut, best, count)
+            certificate = _tree.where(running & (cut.error < jnp.inf), new, certificate)
             if self.tol is not None:
                 proved = _certificate.gap(certificate, best) <= self.tol
                 status = _code(proved, Status.CONVERGED, status)
@@ -119,6 +127,7 @@ class Trial(Struct):
             memory=move.memory,
             status=status,
             best=best,
+            harmless_ties=harmless,
             certificate=certificate,
         )
         if state.steps is not None:
@@ -138,15 +147,28 @@ class Trial(Struct):
         return state, Info(seen.value, seen.norm, move.alpha, move.beta)
 
     def gap(self, state: State) -> Array:
+        """The gap so far. `verdict` has the last word on it."""
         if state.certificate is None:
             return jnp.full_like(state.best, jnp.inf)
         gap = _certificate.gap(state.certificate, state.best)
         return jnp.where(state.best < jnp.inf, gap, jnp.inf)
 
+    def verdict(self, state: State) -> tuple[Array, Array]:
+        """The status and the gap of a trial that has ended, once its certificate is audited."""
+        status, gap, certificate = state.status, self.gap(state), state.certificate
+        if certificate is None:
+            return status, gap
+        x = certificate.newest.point if state.steps is None else state.x_best
+        claims, stopped = certificate.first < jnp.inf, status == Status.CONVERGED
+        refuted = _audit.refutes(self.problem, certificate, x, state.best, claims, stopped)
+        status = _code(refuted & is_alive(status), Status.NOT_CONVEX, status)
+        return status, jnp.where(refuted, jnp.inf, gap)
+
     def finish(self, state: State) -> Result:
         assert state.steps is not None
         problem, x, value = self.problem, state.x_best, state.best
-        status, gap = self._diagnose(state), self.gap(state)
+        status, gap = self.verdict(state)
+        status = self._diagnose(status, state.x)
         x_avg, bound = x, jnp.full_like(value, jnp.inf)
         if state.average is not None and state.bound is not None:
             assert isinstance(self.method, Rule)
@@ -167,17 +189,13 @@ class Trial(Struct):
         radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))
         return Setting(self.problem.domain, radius, self.steps, self.problem.value)
 
-    def _diagnose(self, state: State) -> Array:
+    def _diagnose(self, status: Array, x: PyTree) -> Array:
         """Tell the kinds of failure apart. The loop only notes that the oracle failed."""
-        problem, status = self.problem, state.status
-        inside = (status == Status.NO_SUBGRADIENT) & problem.domain.is_interior(state.x)
-        finite = problem.fun is None or jnp.isfinite(problem.value(state.x))
+        problem = self.problem
+        inside = (status == Status.NO_SUBGRADIENT) & problem.domain.is_interior(x)
+        finite = problem.fun is None or jnp.isfinite(problem.value(x))
         fault = _code(finite, Status.NONFINITE_GRADIENT, Status.NONFINITE_VALUE)
-        status = _code(inside, fault, status)
-        if state.certificate is not None:
-            contradicted = is_alive(status) & _certificate.is_contradicted(state.certificate)
-            status = _code(contradicted, Status.NOT_CONVEX, status)
-        return status.astype(jnp.int32)
+        return _code(inside, fault, status).astype(jnp.int32)
 
 
 def _overlay(shared: PyTree, own: PyTree) -> PyTree:

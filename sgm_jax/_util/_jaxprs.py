@@ -12,6 +12,17 @@ def bind(eqn: Any, *inputs: Any) -> Any:
         return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
 
 
+def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
+    """As `bind`, with the outputs in a list even where there is only one."""
+    outputs = bind(eqn, *inputs)
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def closed(jaxpr: Any) -> Any:
+    """``jaxpr`` with its constants. Some primitives hold theirs without any."""
+    return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
+
+
 def interpret(
     closed: Any,
     args: Any,

@@ -29,11 +29,13 @@ class Move(NamedTuple):
     alpha: Array
     beta: Array
     valid: Array  # False if a schedule or a traced parameter gave step sizes out of range.
-    retreats: Array | bool = False  # Whether the objective overflowed, and the move steps back.
+    retreats: Array | bool = False  # Whether the move stands although the oracle failed here.
 
 
 class Method(Struct, abc.ABC):
     """A choice of step sizes, made by the factories of `sgm_jax.methods`."""
+
+    uses_cuts = False  # Whether `_step` reads the trusted cut of its `Evaluation`.
 
     @abc.abstractmethod
     def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:

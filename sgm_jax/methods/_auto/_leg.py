@@ -21,3 +21,4 @@ class Leg(NamedTuple):
     start_metric: PyTree
     end_metric: PyTree
     restarts: Array  # Whether it is a jump back to the best point, which teaches nothing.
+    first: Array  # Whether no step has been taken from a finite value yet.

@@ -10,7 +10,7 @@ from sgm_jax._objective._problem import Evaluation
 from sgm_jax._step import glide_towards
 from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.methods._auto import _level, _metric, _spectral
+from sgm_jax.methods._auto import _level, _metric, _rescue, _spectral
 from sgm_jax.methods._auto._leg import Leg, Point
 from sgm_jax.methods._base import Method, Move, Setting
 from sgm_jax.sets import ConvexSet
@@ -55,6 +55,8 @@ def _review(old: Progress, best: Array, gap: Array, age: Array) -> tuple[Progres
 
 
 class Auto(Method):
+    uses_cuts = True
+
     def _init(self, x: PyTree, domain: ConvexSet) -> Memory:
         inf, zero = jnp.full((), jnp.inf, _tree.scalar_dtype(x)), jnp.zeros((), jnp.int32)
         point = Point(x, x, inf)
@@ -73,19 +75,23 @@ class Auto(Method):
         self, memory: Memory, x: PyTree, seen: Evaluation, count: Array, setting: Setting
     ) -> Move:
         domain, radius = setting.domain, setting.radius
-        here = Point(x, seen.grad, seen.value)
-        overflows = (seen.value == jnp.inf) & (count > 0)
-        best = _tree.where(here.value < memory.best.value, here, memory.best)
+        assert seen.cut is not None
+        # A point with no finite value, or with no slope even close by, counts as infinitely bad.
+        fails = ~seen.ok & (seen.cut.error == jnp.inf)
+        here = Point(x, seen.cut.slope, jnp.where(fails, jnp.inf, seen.value))
+        first = memory.best.value == jnp.inf
+        lost = first & fails
+        best = _tree.where(first | (here.value < memory.best.value), here, memory.best)
         gap = _tree.dot(here.grad, _tree.sub(x, domain.linear_min(here.grad)))
-        gap = jnp.fmin(gap, radius * seen.norm)
-        memory, restarts = _turn(memory._replace(best=best), gap, count, overflows)
-        scaled, kinked = memory.phase == _SCALED, memory.phase == _KINKED
+        gap = jnp.where(fails, jnp.inf, jnp.fmin(gap, radius * seen.norm))
+        memory, restarts = _turn(memory._replace(best=best), gap, first, fails)
+        scaled, kinked = (memory.phase == _SCALED) & ~lost, memory.phase == _KINKED
 
         accepted = kinked | _spectral.accepts(memory.search, here.value)
         base = _tree.where(restarts, best, _tree.where(accepted, here, memory.origin))
         lift = jnp.where(memory.age >= _LIFT_AFTER, _LIFT, jnp.zeros_like(radius))
         metric, g = _metric.scale(domain, base.x, base.grad, radius, scaled, lift)
-        leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts)
+        leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts, first)
 
         *smooth, search = _spectral.step(memory.search, leg, count, radius, accepted, scaled)
         alpha, direction, target = _control.where_needed(
@@ -93,42 +99,44 @@ class Auto(Method):
         )
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
+        y = _control.where_needed(lost, lambda: _rescue.target(x, seen.grad, count, setting), y)
         z = domain.retract_in_metric(y, metric)
         z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)  # If the step itself overflowed.
 
         memory = memory._replace(origin=leg.end, metric=metric, search=search, target=target)
         valid = (radius > 0) & (radius < jnp.inf)
         x_next = glide_towards(domain, base.x, z, beta)
-        return Move(x_next, memory, alpha / beta, beta, valid, retreats=overflows)
+        gives_up = lost & (count >= min(_rescue.TRIES, setting.horizon or 0))
+        return Move(x_next, memory, alpha / beta, beta, valid, retreats=~gives_up)
 
 
-def _turn(memory: Memory, gap: Array, count: Array, overflows: Array) -> tuple[Memory, Array]:
+def _turn(memory: Memory, gap: Array, first: Array, fails: Array) -> tuple[Memory, Array]:
     """Move on to the next phase if this one is spent. Also whether to restart from the best."""
     best, kinked, age = memory.best.value, memory.phase == _KINKED, memory.age + 1
     progress, stalled = _review(memory.progress, best, gap, age)
-    target, missed, strayed = _level.review(memory.target, best, overflows)
+    target, missed, strayed = _level.review(memory.target, best, fails)
     # Spectral steps get another turn once they had promised more than the target does.
     least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
     turns = jnp.where(kinked, missed & (target.depth <= least), stalled)
     # A first target that is too near would never cross a long, narrow valley.
-    first = _level.aim(best, jnp.minimum(0.3 * progress.last_gap, 4 * memory.target.depth))
-    waiting = _tree.where(turns & (memory.phase == _PLAIN), first, memory.target)
+    opening = _level.aim(best, jnp.minimum(0.3 * progress.last_gap, 4 * memory.target.depth))
+    waiting = _tree.where(turns & (memory.phase == _PLAIN), opening, memory.target)
     memory = memory._replace(
         phase=(memory.phase + turns) % 3,
         age=jnp.where(turns, 0, age),
         progress=_tree.where(kinked, memory.progress._replace(record=best), progress),
         target=_tree.where(kinked, target, waiting),
     )
-    return memory, (count == 0) | turns | (kinked & strayed)
+    return memory, first | turns | (kinked & strayed)
 
 
 def auto() -> Method:
     """The default method, with nothing to tune. It needs an exact oracle.
 
     It takes spectral steps, in a metric that shrinks near the bounds where the set has one, and
-    turns to restarted subgradient steps at kinks. Each step makes one oracle call, and glides
-    0.9 of the way to a projected point. The paper's theorems do not cover it, so ``Result.bound``
-    is infinite: ``Result.gap`` certifies the answer.
+    turns to restarted subgradient steps at kinks. Each step glides 0.9 of the way to a projected
+    point, and one that meets an overflow or NaN is taken back. The paper's theorems do not cover
+    it, so ``Result.bound`` is infinite: ``Result.gap`` certifies the answer.
 
     Example:
         >>> import sgm_jax as sgm

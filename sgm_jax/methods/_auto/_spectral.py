@@ -71,7 +71,7 @@ def step(
     alpha = jnp.where(spectral > 0, spectral, 4 * search.alpha)
     alpha = jnp.where(accepted, alpha, 0.3 * search.alpha)
     across = radius / jnp.maximum(_tree.norm(direction), jnp.finfo(radius.dtype).tiny ** 0.5)
-    alpha = jnp.where(leg.restarts, jnp.where(count == 0, 0.1, 1e-3) * across, alpha)
+    alpha = jnp.where(leg.restarts, jnp.where(leg.first, 0.1, 1e-3) * across, alpha)
     # Cutting a bent step short at the bounds can spoil it, so it stays within a radius.
     alpha = jnp.fmin(alpha, jnp.where(bends, 1, 1e6) * across)
 

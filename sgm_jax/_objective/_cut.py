@@ -1,0 +1,43 @@
+"""A cut: an affine function that is nowhere above a convex objective."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
+
+# How far, as a share of its size, an objective may be off for reasons that its code does not show.
+_NOISE = 1e-6
+
+
+class Cut(NamedTuple):
+    """``f(z) >= value - error + slope . (z - point)`` for every feasible ``z``.
+
+    A mean of cuts is a cut. One whose ``error`` is infinite says nothing, and may hold NaN.
+    """
+
+    point: PyTree
+    value: Array
+    slope: PyTree
+    error: Array  # How far rounding may have moved `value`, either way.
+
+
+def empty(x: PyTree) -> Cut:
+    zero = jnp.zeros((), _tree.scalar_dtype(x))
+    return Cut(x, zero, jax.tree.map(jnp.zeros_like, x), zero + jnp.inf)
+
+
+def noise(x: PyTree) -> float:
+    """The share of a value by which it must contradict another, to count against convexity."""
+    return max(_NOISE, _tree.eps(x) ** 0.5)
+
+
+def conflict(a: Cut, b: Cut) -> Array:
+    """The most by which either cut is above the other's value, beyond the errors of both."""
+    step, change = _tree.sub(b.point, a.point), b.value - a.value
+    before, after = _tree.dot(a.slope, step), _tree.dot(b.slope, step)
+    sizes = abs(a.value) + abs(b.value) + abs(before) + abs(after)
+    return jnp.fmax(before - change, change - after) - noise(step) * sizes - a.error - b.error

@@ -1,0 +1,125 @@
+"""Cuts that can be trusted.
+
+Where no choice between pieces is tied, the objective is smooth and autodiff gives its gradient.
+At a tie, or where autodiff gives NaN, the cut is taken at a point close by instead. That is as true
+a cut as any, and nearly as tight.
+
+Some ties hold all around a point, as in ``max(f(x), f(x))`` or for a row of zeros in the data. They
+are harmless, since the pieces are one function there. They show by outlasting every move, and their
+hash is then remembered, so that they cost no more calls.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sgm_jax._objective._analysis import analyse
+from sgm_jax._objective._cut import Cut
+from sgm_jax._objective._problem import Evaluation, Problem
+from sgm_jax._util import _tree
+from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import ConvexSet
+
+_FARTHEST = 1e-3  # In radii. The last try is the first that goes this far.
+
+
+class _Search(NamedTuple):
+    share: Array  # Of a radius, in the last try: 0 before the first, and infinite after a success.
+    cut: Cut
+    ties: Array
+
+
+def no_ties() -> Array:
+    return jnp.zeros((), jnp.uint32)
+
+
+def raw_cut(
+    problem: Problem, x: PyTree, seen: Evaluation, thorough: bool = False
+) -> tuple[Cut, Array | None]:
+    """The cut that the oracle gave at ``x``, and the hash of the ties that put it in doubt."""
+    error, ties = analyse(lambda x: problem._value(x, problem.args), x, thorough)
+    error = jnp.maximum(error, 4 * _tree.eps(x) * abs(seen.value))
+    cut = Cut(x, seen.value, seen.grad, jnp.where(seen.ok & (error < jnp.inf), error, jnp.inf))
+    return cut, ties if problem.subgradient is None else None  # The user vouches for their own.
+
+
+def trusted_cut(
+    problem: Problem,
+    x: PyTree,
+    seen: Evaluation,
+    harmless: Array,
+    seed: Array,
+    wanted: Array,
+    mends_nan: bool,
+) -> tuple[Cut, Array]:
+    """A cut at ``x`` or close by, and the hash of the ties that are now known to be harmless.
+
+    Args:
+        problem: One with an exact oracle.
+        x: A feasible point.
+        seen: What the oracle said there.
+        harmless: What the last call returned, or at first `no_ties`.
+        seed: An integer that picks the direction in which to look.
+        wanted: Whether the cut will be used. If not, no other point is tried.
+        mends_nan: Whether to look close by if the value is finite and the slope is not.
+    """
+    cut, ties = raw_cut(problem, x, seen)
+    if ties is None and not mends_nan:
+        return cut, harmless
+    ties = no_ties() if ties is None else ties
+    doubted = jnp.where(seen.ok, (ties != 0) & (ties != harmless), mends_nan)
+    epsilon, radius = _tree.eps(x), jnp.asarray(problem.radius, _tree.scalar_dtype(x))
+
+    def look(old: _Search) -> _Search:
+        first = old.share == 0
+        nearest = jnp.fmin(32 * epsilon * _tree.dot(x, x) ** 0.5 / radius + epsilon**2, _FARTHEST)
+        share = jnp.where(first, nearest, old.share * epsilon**-0.125)
+        # The first try may go any way, so that a method that stays put gets cuts from all sides.
+        push = scatter(problem.domain, x, radius, seed, inward=~first)
+        point = approach(problem.domain, x, _tree.add_scaled(x, share, push))
+        cut, ties = raw_cut(problem, point, problem._evaluate(point, None))
+        ties = no_ties() if ties is None else ties
+        clean = (cut.error < jnp.inf) & ((ties == 0) | (ties == harmless))
+        return _Search(jnp.where(clean, jnp.inf, share), cut, ties)
+
+    looks = wanted & doubted & jnp.isfinite(seen.value)
+    start = _Search(jnp.where(looks, jnp.zeros_like(radius), jnp.inf), cut, ties)
+    end = lax.while_loop(lambda search: search.share < _FARTHEST, look, start)
+    return end.cut, jnp.where(end.share < jnp.inf, end.ties, harmless)
+
+
+def scatter(domain: ConvexSet, x: PyTree, radius: Array, seed: Array, inward: ArrayLike) -> PyTree:
+    """A move from ``x`` in no special direction, of at most about a radius in any coordinate.
+
+    If ``inward``, each coordinate also goes towards the middle of the set, at a pace of its own.
+    """
+    spread, salts = radius / (8 * _tree.size(x)), itertools.count()
+
+    def move(way: Array) -> Array:
+        if jnp.iscomplexobj(way):
+            return lax.complex(move(way.real), move(way.imag))
+        u = _uniform(way.shape, seed, next(salts)).astype(radius.dtype)
+        bounded = jnp.clip(way.astype(radius.dtype), -radius, radius)
+        return (jnp.where(inward, u + 2, u) * bounded / 3 + u * spread).astype(way.dtype)
+
+    return jax.tree.map(move, _tree.sub(domain.interior_point(x), x))
+
+
+def approach(domain: ConvexSet, x: PyTree, y: PyTree) -> PyTree:
+    """Most of the way from ``x`` to the projection of ``y``, so as to stay off the boundary."""
+    return _tree.add_scaled(x, 0.875, _tree.sub(domain.project(y), x))
+
+
+def _uniform(shape: tuple[int, ...], seed: Array, salt: int) -> Array:
+    """Numbers in [-1, 1) from a hash of their places, which compiles far faster than a key."""
+    word = jnp.uint32
+    bits = lax.iota(word, math.prod(shape)).reshape(shape)
+    bits += (seed.astype(word) + word(1)) * word(0x9E3779B1) + word(salt * 0x632BE5AB % 2**32)
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * word(factor)
+    return (bits >> 8).astype(jnp.float32) / 2**23 - 1
