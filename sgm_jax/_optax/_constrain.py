@@ -95,6 +95,7 @@ def constrain(
         traits = _inner.traits(advance, updates, x)
         grads, probes = _map_gradients(visible, x, updates, state, traits)
         steps, inner_state = advance(grads, params)
+        inner_state = _inner.project_iterates(inner_state, domain)
         pressed, lengths = _press(visible, steps, probes, state)
         counts = GlideState(state.count, state.nonfinite_count, state.invalid_count)
         glided, counts = glide_step(

@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from sgm_jax._optax._inputs import restrict
 from sgm_jax._util._jaxprs import equations
+from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import ConvexSet
+from sgm_jax.sets._product import map_factors
 
 # The fields in which Adam, its relatives, RMSProp and Adagrad keep the squares of gradients.
 _SECOND_MOMENTS = ("nu", "sum_of_squares")
@@ -46,3 +50,23 @@ def second_moments(state: optax.OptState, x: PyTree) -> PyTree:
         for path, moment in jax.tree.leaves_with_path(getattr(node, name))
     }
     return jax.tree.map_with_path(lambda path, leaf: found.get((path, leaf.shape)), x)
+
+
+def project_iterates(state: optax.OptState, domain: ConvexSet) -> optax.OptState:
+    """``state`` with the second sequence of a schedule-free optimizer in the set.
+
+    Its evaluation point is worked out from that sequence, which would otherwise run off for ever.
+    """
+
+    def is_schedule_free(node: Any) -> bool:
+        return isinstance(node, optax.contrib.ScheduleFreeState)
+
+    def project(factor: ConvexSet | None, z: PyTree) -> PyTree:
+        return z if factor is None else sharded_as(z, type(factor).project, factor, z)
+
+    def mend(node: Any) -> Any:
+        if not is_schedule_free(node):
+            return node
+        return node._replace(z=map_factors(project, restrict(domain, node.z), node.z))
+
+    return jax.tree.map(mend, state, is_leaf=is_schedule_free)

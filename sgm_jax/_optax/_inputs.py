@@ -68,9 +68,10 @@ def children(node: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
-@jax.jit
-def _feasible(domain: ConvexSet, x: PyTree) -> Array:
-    return sharded_as(True, lambda domain, x: enter(domain, x)[1], domain, x)
+@functools.partial(jax.jit, static_argnames="nearly")
+def _is_in(domain: ConvexSet, x: PyTree, nearly: bool) -> Array:
+    """Being nearly in the set takes its diameter, which is slow for a large set of a user's."""
+    return sharded_as(True, lambda s, x: enter(s, x)[1] if nearly else s.contains(x), domain, x)
 
 
 def check_start(domain: ConvexSet, params: PyTree) -> None:
@@ -89,12 +90,12 @@ def check_start(domain: ConvexSet, params: PyTree) -> None:
         if not all(jnp.issubdtype(jnp.result_type(v), jnp.inexact) for v in jax.tree.leaves(given)):
             raise TypeError(f"{name} must be floating point, or optax will truncate each update.")
         try:
-            feasible = _feasible(stamp(factor, x), x)
+            inside = _is_in(stamp(factor, x), x, nearly=False)
             factor.validate_for(x)
         except (ValueError, TypeError) as error:
             kind = ValueError if isinstance(error, ValueError) else TypeError
             raise kind(f"{name} does not fit its {type(factor).__name__}: {error}") from error
-        if not _checks.is_traced(feasible) and not feasible:
+        if not (_checks.is_traced(inside) or inside or _is_in(stamp(factor, x), x, nearly=True)):
             raise ValueError(
                 f"{name} must start in its {type(factor).__name__}, but is outside. Start from "
                 "domain.pull_inside(params), which leaves free leaves as they are. To constrain "

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from sgm_jax._batch._leaves import clip
 from sgm_jax._util import _tree
+from sgm_jax._util._control import where_needed
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet, _inward
 from sgm_jax.sets._box import inner_bounds
@@ -31,9 +32,8 @@ def land(
         return domain.is_interior(jax.tree.map(_stored, x, update))
 
     def come_in() -> PyTree:
-        if pull:
-            return jax.tree.map(_up_to, x, _inward.pull_inside(domain, x))
-        return jax.tree.map(_up_to, x, _inward.step_inside(domain, domain.project(x), _tree.eps(x)))
+        share = _inward.PULL if pull else _inward.start_share(x)
+        return jax.tree.map(_up_to, x, _inward.step_inside(domain, domain.project(x), share))
 
     def stay() -> PyTree:
         return _tree.where(domain.is_interior(x), jax.tree.map(jnp.zeros_like, x), come_in())
@@ -44,8 +44,8 @@ def land(
         return _tree.where(moves & lands_inside(shorter), shorter, stay())
 
     if domain.entrywise_bounds(x) is not None:  # Each entry lands between two interior ones.
-        return lax.cond(moves | ~glides, lambda: update, stay)
-    return lax.cond(lands_inside(update) | ~glides, lambda: update, shorten)
+        return where_needed(glides & ~moves, stay, update)
+    return where_needed(glides & ~lands_inside(update), shorten, update)
 
 
 def glide_between(

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from sgm_jax._util import _checks
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths
 from sgm_jax.sets._base import ConvexSet, as_set
 from sgm_jax.sets._product import Product
 
 
+@entry_point
 def by_name(params: PyTree, sets: Mapping[str, ConvexSet]) -> Product:
     """A `Product` for ``params``, in which each leaf that a pattern names has its own set.
 

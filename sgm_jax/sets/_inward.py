@@ -18,12 +18,17 @@ if TYPE_CHECKING:
 
 _FAR = 1e6  # In sizes of the point.
 # A point within the first share of the way in is pulled to the second.
-_TOO_CLOSE, _PULL = 1e-3, 1e-2
+_TOO_CLOSE, PULL = 1e-3, 1e-2
 
 
-def step_inside(domain: "ConvexSet", x: PyTree, epsilon: float) -> PyTree:
-    """An interior point very near the feasible ``x``, yet far beyond a rounding of ``epsilon``."""
-    return domain.nudge(_tree.add_scaled(x, max(epsilon**0.5, 1e-6), _way_in(domain, x, _FAR)))
+def start_share(x: PyTree) -> float:
+    """A share of the way in that is very small, yet far beyond the rounding of ``x``."""
+    return max(_tree.eps(x) ** 0.5, 1e-6)
+
+
+def step_inside(domain: "ConvexSet", x: PyTree, share: float) -> PyTree:
+    """The feasible ``x``, moved by ``share`` of the way in."""
+    return domain.nudge(_tree.add_scaled(x, share, _way_in(domain, x, _FAR)))
 
 
 def pull_inside(domain: "ConvexSet", x: PyTree) -> PyTree:
@@ -38,7 +43,7 @@ def pull_inside(domain: "ConvexSet", x: PyTree) -> PyTree:
         return _tree.add_scaled(point, share / (1 - share), _tree.sub(point, center))
 
     deep = domain.is_interior(x) & domain.contains(stretch(x, _TOO_CLOSE))
-    share = max(_PULL, 2 * _tree.eps(x))
+    share = max(PULL, 2 * _tree.eps(x))
     edge = domain.project(stretch(nearest, share))
     return _tree.where(
         deep, x, domain.nudge(_tree.add_scaled(edge, share, _tree.sub(center, edge)))
@@ -52,8 +57,8 @@ def pull_between(x: Array, lower: Array, upper: Array) -> Array:
         depth = jnp.minimum(upper / 2 - lower / 2, 1 + abs(bound))
         return jnp.where(jnp.isinf(bound), bound, bound + share * depth)
 
-    x = jnp.where(x <= inset(lower, _TOO_CLOSE), inset(lower, _PULL), x)
-    return jnp.where(x >= inset(upper, -_TOO_CLOSE), inset(upper, -_PULL), x)
+    x = jnp.where(x <= inset(lower, _TOO_CLOSE), inset(lower, PULL), x)
+    return jnp.where(x >= inset(upper, -_TOO_CLOSE), inset(upper, -PULL), x)
 
 
 def _way_in(domain: "ConvexSet", x: PyTree, far: float) -> PyTree:

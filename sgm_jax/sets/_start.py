@@ -6,7 +6,7 @@ from jax import Array
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
-from sgm_jax.sets._inward import step_inside
+from sgm_jax.sets._inward import start_share, step_inside
 from sgm_jax.sets._product import Free, map_factors
 
 
@@ -19,11 +19,11 @@ def enter(domain: ConvexSet, x0: PyTree) -> tuple[PyTree, Array]:
     epsilon, nearest = _tree.eps(x0), domain.project(x0)
     size = _tree.norm(x0)
     # 1e-6 lets through a start that was once stored in float32.
-    slack = 1e-6 * jnp.minimum(domain.diameter(x0), 1 + size) + 16 * epsilon * size
+    slack = 1e-6 * jnp.fmin(domain.diameter(x0), 1 + size) + 16 * epsilon * size
     feasible = (size < jnp.inf) & (_tree.norm(_tree.sub(x0, nearest)) <= slack)
 
     def move(factor: ConvexSet | None, part: PyTree) -> PyTree:
-        return step_inside(Free() if factor is None else factor, part, epsilon)
+        return step_inside(Free() if factor is None else factor, part, start_share(x0))
 
     moved = map_factors(move, domain, nearest)
     return _tree.where(feasible & ~domain.is_interior(x0), moved, x0), feasible
