@@ -97,7 +97,7 @@ def _copy(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):
         return leaf.copy()
     if isinstance(leaf, Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended):
-        array = np.array(jax.device_get(leaf))
+        array = np.array(leaf)
         return array.item() if leaf.weak_type and not leaf.ndim else array
     return leaf
 

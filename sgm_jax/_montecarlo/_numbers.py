@@ -60,7 +60,7 @@ def _parts(tree: PyTree) -> Iterator[str | np.ndarray]:
 
 def as_numpy(leaf: Any) -> np.ndarray:
     is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.device_get(jax.random.key_data(leaf) if is_key else leaf))
+    return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
 
 
 def _groups(array: np.ndarray, dtype: np.dtype, ulps: int) -> list[tuple[np.ndarray, np.ndarray]]:

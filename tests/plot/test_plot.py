@@ -121,6 +121,14 @@ def test_trajectories_mark_each_end_over_one_backdrop(ax):
         np.testing.assert_allclose(-np.sqrt(100 - path.vertices**2 @ [2, 10]), level, atol=0.05)
 
 
+def test_the_contours_follow_what_the_objective_closes_over():
+    problem = sgm.Problem(lambda x: slope * x[0], ELLIPSE.domain, ELLIPSE.x0)
+    for slope in (1.0, 3.0):
+        (contours,) = plot.trajectories(problem, batch(0.5), ax=Figure().subplots()).collections
+        for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+            np.testing.assert_allclose(slope * path.vertices[:, 0], level, atol=1e-9)
+
+
 def test_three_numbers_on_a_simplex_are_a_triangle(ax):
     problem = sgm.Problem(lambda x: x[2], sgm.sets.Simplex(total=2.0), [1, 0.5, 0.5])
     x = np.broadcast_to([1.0, 0.0, 1.0], (15, 8, 3))

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from sgm_jax._util._traced import trace
+from sgm_jax._util._traced import can_change, trace
 
 X = np.array([0.3, 0.7])
 
@@ -176,3 +176,22 @@ def test_a_function_of_constants_is_traced_once_for_each_type_and_setting():
     with jax.default_matmul_precision("bfloat16"):
         assert trace(fun, (X,)) is not first
     assert_allclose(trace(fun, (np.ones(3),))(np.ones(3)), 6 / np.pi + np.log(3))
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_one_custom_rule_follows_a_rebound_value(kind):
+    if kind == "jvp":
+        fun = jax.custom_jvp(lambda x: jnp.sum(x))
+        fun.defjvps(lambda tangent, out, x: slope * jnp.sum(tangent))
+    else:
+        fun = jax.custom_vjp(lambda x: jnp.sum(x))
+        fun.defvjp(lambda x: (fun(x), x), lambda x, cotangent: (0 * x + slope * cotangent,))
+    for slope in (5.0, 7.0):
+        assert_allclose(value_and_slope(trace(fun, (X,)))[1], slope)
+
+    # A trace either keeps the rule as it was, or says that it cannot.
+    slope = 11.0
+    traced = trace(fun, (X,))
+    slope = 13.0
+    assert can_change(traced) == (kind == "vjp")
+    assert_allclose(value_and_slope(traced)[1], 13 if can_change(traced) else 11)
