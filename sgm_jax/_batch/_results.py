@@ -95,7 +95,8 @@ def solve_many(trial: Trial, key: Array | None, every: int, x0: PyTree, args: Py
         return _staged(job, layout, every, rows, trials)
 
     # On CPU, NumPy cuts and joins without compiling anything for each number of trials.
-    xp: Any = np if job.device.platform == "cpu" else jnp
+    plain = all(isinstance(v.dtype, np.dtype) for v in jax.tree.leaves(rows))  # No random keys.
+    xp: Any = np if job.device.platform == "cpu" and plain else jnp
     rows = jax.tree.map(xp.asarray, rows)
 
     def inputs(part: range, layout: Layout) -> tuple[PyTree, np.ndarray]:

@@ -108,7 +108,10 @@ def _data_sets(problem: Problem, args: PyTree) -> PyTree:
         name, sparse = f"args{keystr(path)}", isinstance(leaf, Entries)
         if shared and path not in shared:
             known = ", ".join(f"args{keystr(p)}" for p in shared)
-            raise ValueError(f"The problem has no {name}. Give args its structure: {known}.")
+            raise ValueError(
+                f"The problem has no {name}. Give args its structure, {known}, with the trials "
+                "stacked along the first axis of each array. Pad arrays of unequal shapes."
+            )
         shape = (len(leaf.values), *leaf.shape) if sparse else leaf.shape
         if not shape or (shared and len(shape) != shared[path].ndim + 1):
             raise ValueError(
@@ -119,7 +122,7 @@ def _data_sets(problem: Problem, args: PyTree) -> PyTree:
 
     def narrow(path: Any, leaf: Any) -> Any:
         name = f"args{keystr(path)}"
-        real = getattr(shared.get(path), "dtype", np.dtype(int)).kind in "fc"
+        real = path in shared and jax.dtypes.issubdtype(shared[path].dtype, np.inexact)
         if not isinstance(leaf, Entries):
             return _arrays.narrow(name, leaf, trials=True, real=real)
         values = _arrays.narrow(name, leaf.values, trials=True, real=real)

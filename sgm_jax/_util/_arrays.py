@@ -39,7 +39,7 @@ def read(name: str, value: Any) -> Any:
         return _sparse.entries(value).dense()
     if _labels.is_pandas(value):
         return _from_pandas(name, value)
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and not value.dtype.names and np.ma.is_masked(value):
         raise ValueError(
             f"{name} has masked entries, and JAX would use the numbers under the mask. Drop them, "
             "as with .compressed() or np.ma.compress_rows, or replace them with .filled(value)."
@@ -51,7 +51,7 @@ def stack(name: str, parts: Sequence[Any]) -> Any:
     """Arrays that were read, along a new first axis."""
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"{name} is a ragged list. Give all its rows one length.")
-    if any(isinstance(part, jax.core.Tracer) for part in parts):
+    if any(isinstance(part, jax.core.Tracer) or _is_key(part) for part in parts):
         return jnp.stack(parts)
     labelled = [(i, axes) for i, part in enumerate(parts) if (axes := _labels.of(part))]
     if not labelled:
@@ -63,6 +63,10 @@ def stack(name: str, parts: Sequence[Any]) -> Any:
             a if a is not None and a.equals(b) else None for a, b in zip(axes, other, strict=True)
         )
     return _labels.attach(np.array(parts), (None, *axes))
+
+
+def _is_key(array: Any) -> bool:
+    return not isinstance(array.dtype, np.dtype)
 
 
 def _from_pandas(name: str, value: Any) -> np.ndarray:

@@ -248,3 +248,11 @@ def test_a_list_of_equal_arrays_is_stacked_at_any_depth():
     assert trials == 3
     np.testing.assert_array_equal(args["a"][:, 0], [0.5, 1, 1.5])
     np.testing.assert_array_equal(args["b"][0], np.eye(3))
+
+
+def test_random_keys_may_be_the_data_of_each_trial():
+    keys, rule = jax.random.split(jax.random.key(0), 3), sgm.methods.normalized()
+    noisy = sgm.Problem(lambda x, key: x * jax.random.uniform(key), BOX, 0.5, args=keys[0])
+    for rows in (keys, list(keys)):
+        result = sgm.solve_batch(noisy, rule, args=rows, steps=0)
+        np.testing.assert_allclose(result.value, 0.5 * jax.vmap(jax.random.uniform)(keys))
