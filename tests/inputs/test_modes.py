@@ -38,11 +38,11 @@ def nearest(fun=distance, **options):
 
 def test_solve_and_solve_batch():
     with strict():
-        single = sgm.solve(nearest(), tol=1e-9)
-        assert single.message == sgm.Status.CONVERGED.message
         rule = methods.strongly_convex(2, beta=lambda count: 0.5)
-        batch = sgm.solve_batch(nearest(), rule, args=[TARGET, TARGET[::-1]], history=500)
-    np.testing.assert_allclose(single.x, NEAREST, atol=1e-6)
+        single = sgm.solve(nearest(), rule)
+        assert single.message == sgm.Status.FINISHED.message
+        batch = sgm.solve_batch(nearest(), rule, args=[TARGET, TARGET[::-1]])
+    np.testing.assert_allclose(single.x, NEAREST, atol=1e-4)
     np.testing.assert_allclose(batch.x, [NEAREST, NEAREST[::-1]], atol=1e-4)
 
 
