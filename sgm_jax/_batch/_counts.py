@@ -58,7 +58,8 @@ def _count_span(
 
     # Starts and noise part here, once, and not in every trial.
     key = jax.random.wrap_key_data(key, impl=recipe.key_impl)
-    streams = jax.vmap(partial(jax.random.fold_in, key))(2 * high + jnp.arange(2, dtype=high.dtype))
+    both = 2 * high + np.arange(2, dtype=np.uint32)
+    streams = plan.tile(2).map(partial(jax.random.fold_in, key), both)
 
     def start(trial: Trial, offset: Array) -> State:
         keys = [jax.random.fold_in(stream, low + offset) for stream in streams]
@@ -67,8 +68,8 @@ def _count_span(
     def judge(trial: Trial, state: State) -> Array:
         return recipe.judge(trial, data, state)
 
-    offsets = jnp.arange(layout.size, dtype=jnp.uint32).reshape(layout.tiles, layout.width)
-    used = (length + layout.width - 1) // layout.width
+    offsets = jnp.asarray(_pool.slots((layout.tiles, layout.width)).astype(np.uint32))
+    used = lax.div(length + (layout.width - 1), np.uint32(layout.width))
     outcomes, _ = _pool.run(plan, trial, start, judge, offsets, None, used)
     return outcomes.sum((0, -1), dtype=jnp.int32)
 

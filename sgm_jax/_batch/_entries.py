@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgm_jax._batch import _axes, _rules
+from sgm_jax._batch import _axes, _fusion, _rules
 
 _MOST_ENTRIES = 8
 
@@ -78,7 +78,7 @@ def apply(eqn: Any, inputs: list[Any], elementwise: Callable[..., list[Any]]) ->
     elif name in _rules.REDUCTIONS:
         axes, op = eqn.params["axes"], _rules.REDUCTIONS[name]
         rows = np.moveaxis(grids[0], axes, range(-len(axes), 0)).reshape(out.size, -1)
-        outputs = _grid([_rules.in_pairs(op, row) for row in rows], out.shape)
+        outputs = _grid([_fusion.in_pairs(op, row) for row in rows], out.shape)
     elif name == "dot_general":
         outputs = _dot(grids, eqn.params["dimension_numbers"], out)
     elif (outputs := _REARRANGEMENTS[name](grids, eqn.params)) is None:
@@ -100,7 +100,7 @@ def _dot(grids: list[np.ndarray], dimensions: Any, out: Any) -> np.ndarray:
     def inner(u: np.ndarray, v: np.ndarray) -> Any:
         pairs = zip(u, v, strict=True)
         terms = [jnp.asarray(a, out.dtype) * jnp.asarray(b, out.dtype) for a, b in pairs]
-        return _rules.in_pairs(jnp.add, terms)
+        return _fusion.in_pairs(jnp.add, terms)
 
     left, right = map(stacked_rows, grids, *dimensions)
     return _grid(

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._batch import _rules
+from sgm_jax._batch import _fusion, _rules
 from sgm_jax._batch._graph import Graph
 from sgm_jax._util import _control
 
-# The most arithmetic for one trial that is cheaper to do than to skip. On an accelerator a branch
-# also cuts a fused kernel in two.
-_FREE_ON_CPU, _FREE_ELSEWHERE = 4, 500
+# The most that is cheaper to do than to skip. It is the arithmetic of one trial, which on an
+# accelerator fuses into a kernel that a branch would cut in two.
+_FREE_ON_CPU, _FREE_ELSEWHERE = 4, 400
 _FUSED = {*_rules.ELEMENTWISE, *_rules.REDUCTIONS}
 _VIEWS = {"broadcast_in_dim", "custom_vmap_call", "platform_index", "reshape", "slice", "squeeze"}
 
@@ -31,9 +31,15 @@ class Tile(Protocol):
     @property
     def platform(self) -> str: ...
     @property
+    def in_rows(self) -> bool: ...
+    @property
     def active(self) -> Array | None: ...
+    @property
+    def doubts(self) -> list[Array] | None: ...
+    def certain(self) -> Self: ...
     def only(self, lanes: Array) -> Self: ...
     def apply(self, eqn: Any, inputs: list[Any]) -> list[Any]: ...
+    def run(self, graph: Graph, args: Sequence[Any]) -> list[Any]: ...
     def filled(self, value: Any, aval: Any) -> Array: ...
     def carried(self, value: Any, aval: Any, lanes: bool = True) -> Any: ...
     def has_lanes(self, value: Any, aval: Any) -> bool: ...
@@ -51,10 +57,10 @@ def _shortened(tile: Tile, op: Callable[[Array, Array], Array], lanes: Array) ->
     """XLA's CPU compiler makes several slow kernels of a reduction along more than 32 entries."""
     if tile.platform != "cpu" or lanes.size % 32:
         return lanes
-    return _rules.in_pairs(op, [lanes[i : i + 32] for i in range(0, lanes.size, 32)])
+    return _fusion.in_pairs(op, [lanes[i : i + 32] for i in range(0, lanes.size, 32)])
 
 
-def _select(lanes: Array, a: list[Any], b: list[Any]) -> list[Any]:
+def select(lanes: Array, a: list[Any], b: list[Any]) -> list[Any]:
     return jax.tree.map(lambda u, v: lax.select(jnp.broadcast_to(lanes, u.shape), u, v), a, b)
 
 
@@ -105,19 +111,26 @@ def _for_platform(eqn: Any, platform: str) -> Any:
     return next(fitting, eqn.params["branches"][-1])
 
 
-def _cond(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
+def cond(
+    tile: Tile, eqn: Any, inputs: list[Any], again: Callable[[], list[Any]] | None = None
+) -> list[Any]:
+    """A branch that may be skipped gets its operands from ``again``, if that is given."""
     index, *operands = inputs
     if eqn.params.get("branches_platforms"):
-        return Graph.of(_for_platform(eqn, tile.platform)).run(tile.apply, operands)
+        return tile.run(Graph.of(_for_platform(eqn, tile.platform)), operands)
     branches, avals = list(map(Graph.of, eqn.params["branches"])), _avals(eqn.outvars)
 
-    def run(tile: Tile, branch: Graph, lanes: Sequence[bool]) -> list[Any]:
-        return list(map(tile.carried, branch.run(tile.apply, operands), avals, lanes))
+    def run(
+        tile: Tile, branch: Graph, lanes: Sequence[bool], operands: list[Any] = operands
+    ) -> list[Any]:
+        return list(map(tile.carried, tile.run(branch, operands), avals, lanes))
 
     differs, *marked = map(tile.has_lanes, inputs, _avals(eqn.invars))
-    if not differs:
+    if not (differs or tile.in_rows):
         lanes = list(map(any, zip(*(_with_lanes(b, marked) for b in branches), strict=True)))
-        return lax.switch(index, [functools.partial(run, tile, b, lanes) for b in branches])
+        return lax.switch(
+            index, [functools.partial(run, tile.certain(), b, lanes) for b in branches]
+        )
 
     def take(number: int, others: list[Any]) -> list[Any]:
         branch, takers = branches[number], tile.only(index == number)
@@ -125,15 +138,16 @@ def _cond(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
         lanes: Any = index == number if free else takers.active
 
         def mixed(others: list[Any]) -> list[Any]:
-            return _select(lanes, run(takers, branch, [True] * len(avals)), others)
+            own = operands if free or again is None else again()
+            inner = takers if free else takers.certain()
+            return select(lanes, run(inner, branch, [True] * len(avals), own), others)
 
         if free:
             return mixed(others)
-        if tile.platform != "cpu":
-            return lax.cond(any_lane(tile, lanes), mixed, lambda others: others, others)
-        # A loop works in place, whereas the branch that does nothing would copy.
-        loop = (any_lane(tile, lanes), others)
-        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], mixed(c[1])), loop)[1]
+        if tile.doubts is not None and any(n.eqn.primitive.name == "while" for n in branch.nodes):
+            tile.doubts.append(lanes)
+            return others
+        return lax.cond(any_lane(tile, lanes), mixed, lambda others: others, others)
 
     order = sorted(range(len(branches)), key=lambda i: not _is_free(branches[i], tile.platform))
     if _is_free(branches[order[0]], tile.platform):
@@ -144,31 +158,32 @@ def _cond(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _while(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
-    i = eqn.params["cond_nconsts"]
+    tile, i = tile.certain(), eqn.params["cond_nconsts"]
     j = i + eqn.params["body_nconsts"]
     test, body = Graph.of(eqn.params["cond_jaxpr"]), Graph.of(eqn.params["body_jaxpr"])
     avals, marked = _avals(eqn.outvars), list(map(tile.has_lanes, inputs, _avals(eqn.invars)))
     lanes = _settled(body, marked[i:j], marked[j:], [])
-    differs = _with_lanes(test, marked[:i] + lanes)[0]
+    differs = _with_lanes(test, marked[:i] + lanes)[0] or tile.in_rows
     lanes = [own or differs for own in lanes]
     start = list(map(tile.carried, inputs[j:], avals, lanes))
     test, body = test.given(tile.apply, inputs[:i]), body.given(tile.apply, inputs[i:j])
 
     def turn(tile: Tile, carry: list[Any]) -> list[Any]:
-        return list(map(tile.carried, body.run(tile.apply, carry), avals, lanes))
+        return list(map(tile.carried, tile.run(body, carry), avals, lanes))
 
     if not differs:
-        goes_on = lambda carry: test.run(tile.apply, carry)[0]  # noqa: E731
+        goes_on = lambda carry: tile.run(test, carry)[0]  # noqa: E731
         return lax.while_loop(goes_on, functools.partial(turn, tile), start)
 
     # A test that rounding can tip is made once, or the loop could wait for a lane that it froze.
     def going(tile: Tile, carry: list[Any]) -> Any:
         flag = jax.core.ShapedArray((), bool)
-        return tile.only(tile.filled(test.run(tile.apply, carry)[0], flag)).active
+        return tile.only(tile.filled(tile.run(test, carry)[0], flag)).active
 
     def masked_turn(loop: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
         goers = tile.only(loop[0])
-        carry = _select(loop[0], turn(goers, loop[1]), loop[1])
+        old = jax.tree.map(_fusion.reloaded, loop[1]) if tile.platform == "cpu" else loop[1]
+        carry = select(loop[0], turn(goers, loop[1]), old)
         return going(goers, carry), carry
 
     loop = (going(tile, start), start)
@@ -176,7 +191,7 @@ def _while(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _scan(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
-    jaxpr, outer = eqn.params["jaxpr"], _avals(eqn.invars)
+    tile, jaxpr, outer = tile.certain(), eqn.params["jaxpr"], _avals(eqn.invars)
 
     # Releases of JAX record these counts differently, but shapes tell them in all.
     def stacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
@@ -193,7 +208,7 @@ def _scan(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
         return tile.filled(value, aval) if lanes else tile.carried(value, aval, False)
 
     def turn(carry: list[Any], row: list[Array]) -> tuple[list[Any], list[Array]]:
-        outputs = body.run(tile.apply, carry + row)
+        outputs = tile.run(body, carry + row)
         carry = list(map(tile.carried, outputs[:carries], avals, lanes))
         return carry, list(map(whole, outputs[carries:], avals[carries:], lanes[carries:]))
 
@@ -205,7 +220,7 @@ def _scan(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
 
 
 RULES: dict[str, Callable[[Any, Any, list[Any]], list[Any]]] = {
-    "cond": _cond,
+    "cond": cond,
     "scan": _scan,
     "while": _while,
 }

@@ -1,4 +1,4 @@
-"""Stand-ins for two primitives that XLA does not vectorize on CPU."""
+"""Stand-ins for primitives that XLA makes slow code of on CPU."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from jax import Array, lax
 from jax.extend.random import threefry_prng_impl
 
 _SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.
-_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)  # Older XLA drops them before it fuses.
 _MANTISSA_BITS = 52
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -31,6 +30,7 @@ def _polynomial(coefficients: list[float], f: Array) -> Array:
     return total
 
 
+@jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     """The float64 logarithm, to three units in the last place. Older XLA calls the C library."""
@@ -43,6 +43,9 @@ def log(x: Array) -> Array:
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     # The division comes last: XLA would repeat anything cheaper in each consumer.
     return jnp.where((x > 0) & (x < jnp.inf), head * q - f * f * r, special) / q
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.jit
@@ -58,11 +61,9 @@ def threefry(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
     return [x, y]
 
 
-def pinned(value: Array) -> Array:
-    """``value``, computed once. XLA would repeat cheap work in every kernel that reads it."""
-    if _BARRIERS_HOLD:
-        return lax.optimization_barrier(value)
-    return jnp.max(lax.broadcast(value, (2,)), 0)  # It repeats no reduction.
+def sqrt(x: Array) -> Array:
+    """XLA would turn a division by it into its ``rsqrt``, which is not vectorized in float64."""
+    return lax.select(x == x, lax.sqrt(x), x)
 
 
 def maximum(a: Array, b: Array) -> Array:
@@ -80,6 +81,8 @@ def stand_in(eqn: Any, lanes: list[bool]) -> Callable[..., list[Array]] | None:
     name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
     if name == "log" and dtype == jnp.float64 and _SCALAR_LOG:
         return lambda x: [log(x)]
+    if name in ("sqrt", "rsqrt") and dtype == jnp.float64 and any(lanes):
+        return lambda x: [sqrt(x) if name == "sqrt" else 1 / sqrt(x)]
     if name in ("max", "min") and dtype.kind == "f" and sum(lanes) == 1:
         bounded = maximum if name == "max" else minimum
         return lambda a, b: [bounded(a, b) if lanes[0] else bounded(b, a)]

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from sgm_jax._batch import _axes, _entries, _flow, _kernels, _rules
-from sgm_jax._batch._graph import Graph
+from sgm_jax._batch import _axes, _entries, _flow, _fusion, _kernels, _rules
+from sgm_jax._batch._graph import Graph, Node
 from sgm_jax._util._tree import PyTree
 
 _LEAST_FOLDED = 8  # Fewer lanes fill no vector, and XLA's own reductions are better.
@@ -28,27 +28,46 @@ class Tile:
         width: How many there are.
         platform: The kind of device that the program is laid out for.
         entrywise: Hold small arrays entry by entry (see `_entries`).
+        in_rows: Leave the trials to ``vmap``, and run the code as it is for one. A GPU's compiler
+            fuses whole chains of operations along rows.
         active: The lanes whose results will be read. Others make no branch run and no loop go on.
+        doubts: If it is a list, a branch that begins a loop is left out, and the lanes that would
+            have taken it are added here. Their results are then wrong, and must be made again.
     """
 
     width: int
     platform: str
     entrywise: bool = False
+    in_rows: bool = False
     active: Array | None = None
+    doubts: list[Array] | None = None
 
     def only(self, lanes: Array) -> "Tile":
         active = lanes if self.active is None else self.active & lanes
         return dataclasses.replace(self, active=active)
 
+    def certain(self) -> "Tile":
+        """For the body of a loop or a branch, from which no doubt can get out."""
+        return dataclasses.replace(self, doubts=None)
+
     def map(self, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """As ``vmap(fn, in_axes=-1, out_axes=-1)(*args)``."""
         traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*one_lane(args))
-        outputs = Graph.of(traced).run(self.apply, jax.tree.leaves(args))
-        filled = map(self.filled, outputs, traced.out_avals)
-        return jax.tree.unflatten(jax.tree.structure(shapes), filled)
+
+        def run(*leaves: Array) -> PyTree:
+            outputs = map(self.filled, self.run(Graph.of(traced), leaves), traced.out_avals)
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+        return self.across(run)(*jax.tree.leaves(args))
+
+    def across(self, fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """``fn``, which runs graphs on this tile, for arguments and results with lanes."""
+        return jax.vmap(fn, -1, -1) if self.in_rows else fn
 
     def filled(self, value: Any, aval: Any) -> Array:
         """``value`` as one whole array with lanes."""
+        if self.in_rows:
+            return _axes.whole(value, aval)
         return _axes.with_lanes(_entries.join(value, aval), aval, self.width)
 
     def carried(self, value: Any, aval: Any, lanes: bool = True) -> Any:
@@ -62,6 +81,33 @@ class Tile:
 
     def has_lanes(self, value: Any, aval: Any) -> bool:
         return isinstance(value, _entries.Entries) or _axes.has_lanes(value, aval)
+
+    @property
+    def _vectorized(self) -> bool:
+        return self.platform == "cpu" and self.width >= _LEAST_FOLDED
+
+    def run(self, graph: Graph, args: Sequence[Any]) -> list[Any]:
+        """The outputs of ``graph``."""
+        stored = _fusion.worth_storing(graph) if self._vectorized else set()
+        overwriting = set(graph.outputs) if self._vectorized and not self.entrywise else set()
+
+        def apply(node: Node, values: dict[int, Any]) -> list[Any]:
+            eqn, inputs = node.eqn, [values[number] for number in node.inputs]
+            if eqn.primitive.name == "cond":
+                recipe = _fusion.recipe(graph, node.inputs[1:], _rules.ELEMENTWISE)
+                ingredients = [values[number] for number in recipe.inputs]
+                return _flow.cond(self, eqn, inputs, lambda: self.run(recipe, ingredients))
+            if eqn.primitive.name == "select_n" and node.outputs[0] in overwriting:
+                pairs = zip(inputs, node.inputs, strict=True)
+                inputs = [_fusion.reloaded(v) if i in graph.inputs else v for v, i in pairs]
+            outputs = self.apply(eqn, inputs)
+            if not stored.isdisjoint(node.outputs) and self.has_lanes(
+                *outputs, eqn.outvars[0].aval
+            ):
+                return jax.tree.map(_fusion.pinned, outputs)
+            return outputs
+
+        return graph.run(apply, args)
 
     def apply(self, eqn: Any, inputs: list[Any]) -> list[Any]:
         """The outputs of one equation."""
@@ -81,12 +127,11 @@ class Tile:
         lanes = list(map(_axes.has_lanes, inputs, avals))
         if self.platform == "cpu" and (hashed := _kernels.spelled_out(eqn)) is not None:
             return [self._hashed(eqn, hashed, inputs)]
+        if name == "custom_vmap_call" and (any(lanes) or self.in_rows):
+            return self.run(Graph.of(eqn.params["call"]), inputs)
         if not any(lanes):
             return _axes.bind(eqn, *inputs)
-        if name == "custom_vmap_call":  # Its rule is for ``vmap``, and means the same.
-            return Graph.of(eqn.params["call"]).run(self.apply, inputs)
-        folds = self.platform == "cpu" and self.width >= _LEAST_FOLDED
-        outputs = _rules.apply(eqn, inputs, self.width, folds)
+        outputs = _rules.apply(eqn, inputs, self.width, self._vectorized)
         if outputs is not None:
             return outputs
         axes = tuple(-1 if own else None for own in lanes)
@@ -95,12 +140,12 @@ class Tile:
     def _hashed(self, eqn: Any, on_words: Callable[..., Array], inputs: list[Any]) -> Array:
         types = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars)
         traced = jax.make_jaxpr(on_words)(*types)
-        (words,) = Graph.of(traced).run(dataclasses.replace(self, entrywise=False).apply, inputs)
+        (words,) = dataclasses.replace(self, entrywise=False).run(Graph.of(traced), inputs)
         if eqn.primitive.name == "random_bits":
-            return words
+            return _fusion.pinned(words)
         wrap = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
         lanes = _axes.has_lanes(words, traced.out_avals[0])
-        return (jax.vmap(wrap, -1, -1) if lanes else wrap)(_kernels.pinned(words))
+        return (jax.vmap(wrap, -1, -1) if lanes else wrap)(_fusion.pinned(words))
 
     def _elementwise(self, eqn: Any, inputs: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
         lanes, inputs = list(map(_axes.has_lanes, inputs, avals)), _axes.aligned(inputs, avals)

@@ -61,7 +61,9 @@ class Plan:
     _step: Any
 
     def tile(self, width: int) -> Tile:
-        return Tile(width, self.platform, self.entrywise)
+        return Tile(
+            width, self.platform, self.entrywise, self.platform != "cpu" and not self.entrywise
+        )
 
     def trace_step(self, trial: Trial, args: PyTree, state: State) -> Any:
         """The jaxpr of a step, which takes the leaves of ``(trial, args, count, state)``."""
@@ -86,7 +88,7 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
         work += _arithmetic(eqn)
     widest, shared = max(sizes[True]), max(sizes[False])
 
-    entrywise = _tree.size(trial.problem.x0) <= _MOST_ENTRYWISE
+    entrywise = _tree.size(trial.problem.x0) <= _MOST_ENTRYWISE and platform != "cpu"
     if platform != "cpu":
         layout = Layout(_WIDEST_ELSEWHERE, 1)
     else:

@@ -7,22 +7,21 @@ them. Shapes never change: only the number of tiles that are visited does.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._batch import _entries, _flow
-from sgm_jax._batch._graph import Graph
-from sgm_jax._batch._lanes import Tile, one_lane
+from sgm_jax._batch import _flow
+from sgm_jax._batch._lanes import one_lane
 from sgm_jax._batch._plan import Plan
+from sgm_jax._batch._stepper import Stepper
 from sgm_jax._trial._trial import RUNNING, State, Trial
 from sgm_jax._util._tree import PyTree
 
 _FIRST_BLOCK, _LONGEST_BLOCK = 6, 64  # Blocks grow, since most trials that stop do so early.
-_ACCELERATOR_BLOCK = 48  # There the host waits at the end of each.
 _PACKING_STEPS = 4  # Packing costs about so many steps of every tile.
 
 
@@ -32,53 +31,6 @@ class Pool(NamedTuple):
     state: State
     args: PyTree
     place: Array  # Where each trial began, as ``tile * width + lane``.
-
-
-class _Stepper:
-    """The step of a tile, less all the work that is the same at every step."""
-
-    def __init__(self, plan: Plan, tile: Tile, trial: Trial, args: PyTree, state: State) -> None:
-        traced = plan.trace_step(trial, args, state)
-        self.tile, self.avals = tile, traced.out_avals
-        self.graph = Graph.of(traced).given(tile.apply, jax.tree.leaves(trial))
-
-    def advance(self, args: PyTree, state: State, count: Array, steps: Array | int) -> State:
-        """``state`` after so many more ``steps``, when it has had ``count``."""
-        tile, (leaves, structure) = self.tile, jax.tree.flatten(state)
-        graph, lanes = self.graph.given(tile.apply, jax.tree.leaves(args)), state.status.ndim > 0
-
-        def carried(values: list[Array]) -> list[Array]:
-            return [tile.carried(*pair, lanes) for pair in zip(values, self.avals, strict=True)]
-
-        def step(i: Array, carry: list[Array]) -> list[Array]:
-            running = jax.tree.unflatten(structure, carry).status == RUNNING
-            return carried(graph.run((tile.only(running) if lanes else tile).apply, [i, *carry]))
-
-        if isinstance(steps, int):  # A counted loop.
-            ends = np.int32(0), np.int32(steps)
-            leaves = lax.fori_loop(*ends, lambda i, carry: step(count + i, carry), carried(leaves))
-        else:
-            leaves = lax.fori_loop(count, count + steps, step, carried(leaves))
-        return jax.tree.unflatten(structure, map(_entries.join, leaves, self.avals))
-
-    def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
-        """One tile, in blocks of equal length while any trial runs. None outlasts ``calls``."""
-        on_cpu = self.tile.platform == "cpu"
-        blocks = -(-calls // _FIRST_BLOCK) if on_cpu else max(calls // _ACCELERATOR_BLOCK, 1)
-        length = -(-calls // blocks)
-        if blocks == 1:
-            return self.advance(args, state, jnp.int32(0), length)
-        return lax.while_loop(
-            lambda loop: _flow.any_lane(self.tile, loop[0].status == RUNNING),
-            lambda loop: (self.advance(args, *loop, length), loop[1] + length),
-            (state, jnp.int32(0)),
-        )[0]
-
-
-def run_alone(plan: Plan, trial: Trial, state: State) -> State:
-    """One trial, with no axis for tiles or lanes."""
-    stepper = _Stepper(plan, plan.tile(1), trial, None, state)
-    return stepper.to_the_end(None, state, trial.steps + 1)
 
 
 def run(
@@ -105,8 +57,8 @@ def run(
         return tile.map(lambda args, state: finish(trial.with_args(args), state), args, state)
 
     state = each_tile(started, used, args, seeds)
-    stepper = _Stepper(plan, tile, trial, *one_lane(jax.eval_shape(_first, (args, state))))
-    pool = Pool(state, args, jnp.arange(tiles * width, dtype=jnp.int32).reshape(tiles, width))
+    stepper = Stepper(plan, tile, trial, *one_lane(jax.eval_shape(_first, (args, state))))
+    pool = Pool(state, args, slots((tiles, width)))
     if tiles == 1:
         state = each_tile(functools.partial(stepper.to_the_end, calls=calls), used, args, state)
         pool = pool._replace(state=state)
@@ -138,62 +90,70 @@ def each_tile(fn: Callable[..., PyTree], used: Array | int, *inputs: PyTree) -> 
     return _for(used, lambda i, out: _put(out, i, fn(*_at(inputs, i))), zeros)
 
 
-def _drain(stepper: _Stepper, pool: Pool, used: Array, calls: int) -> Pool:
+def _drain(stepper: Stepper, pool: Pool, used: Array, calls: int) -> Pool:
     """Run the first ``used`` tiles to the end."""
     tiles, width = pool.place.shape
-    Loop = tuple[Pool, Array, Array, Array]  # With the tiles used, the tiles needed, and the count.
+    Loop = tuple[Pool, Array, Array, Array]  # With the tiles used, the trials running, the count.
 
-    def pays(used: Array, needed: Array, count: Array) -> Array:
-        freed, left = used - needed, jnp.minimum(calls - count, 2**16)
-        return (4 * freed >= used) & (freed * left >= _PACKING_STEPS * tiles)
+    def needed(running: Array) -> Array:
+        return lax.div(running + (width - 1), np.int32(width))
+
+    def goes_on_unpacked(loop: Loop) -> Array:
+        _, used, running, count = loop
+        freed, left = used - needed(running), jnp.minimum(calls - count, 2**16)
+        return (running > 0) & ((4 * freed < used) | (freed * left < _PACKING_STEPS * tiles))
 
     def block(loop: Loop) -> Loop:
         pool, used, _, count = loop
-        steps = jnp.clip(count - count // 4, _FIRST_BLOCK, _LONGEST_BLOCK)
+        steps = jnp.clip(count - (count >> 2), _FIRST_BLOCK, _LONGEST_BLOCK)
         steps = jnp.where(calls - count < 2 * steps, calls - count, steps)
 
         def visit(i: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state = stepper.advance(_at(pool.args, i), _at(carry[0], i), count, steps)
-            return _put(carry[0], i, state), carry[1] + _flow.count_lanes(
-                stepper.tile, state.status == RUNNING
-            )
+            running = _flow.count_lanes(stepper.tile, state.status == RUNNING)
+            return _put(carry[0], i, state), carry[1] + running
 
         state, running = _for(used, visit, (pool.state, jnp.int32(0)))
-        return pool._replace(state=state), used, (running + width - 1) // width, count + steps
+        return pool._replace(state=state), used, running, count + steps
 
-    def between_packings(loop: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
-        pool, used, count = loop
-        pool, used, needed, count = lax.while_loop(
-            lambda loop: (loop[2] > 0) & ~pays(*loop[1:]), block, (pool, used, used, count)
-        )
-        return lax.cond(needed > 0, _packed, lambda pool, _: pool, pool, used), needed, count
+    def until_packed(loop: Loop) -> Loop:
+        pool, _, running, count = lax.while_loop(goes_on_unpacked, block, loop)
+        pool = lax.cond(running > 0, _packed, lambda pool, _: pool, pool, running)
+        return pool, needed(running), running, count
 
-    return lax.while_loop(lambda loop: loop[1] > 0, between_packings, (pool, used, jnp.int32(0)))[0]
+    start = (pool, used, used * width, jnp.int32(0))
+    return lax.while_loop(lambda loop: loop[2] > 0, until_packed, start)[0]
 
 
-def _packed(pool: Pool, used: Array) -> Pool:
-    """``pool`` with the trials that still run first, and the rest in their old order."""
-    slots = jnp.arange(pool.place.size, dtype=jnp.int32)
-    runs = (pool.state.status == RUNNING).ravel() & (slots < used * pool.place.shape[1])
+def _packed(pool: Pool, running: Array) -> Pool:
+    """``pool`` with the trials that are still ``running`` first, and the rest in their order."""
+    status, unsigned = pool.state.status.ravel(), np.uint32
 
     # One scalar loop compiles far sooner than a cumulative sum and a scatter.
     def seat(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         source, front, back = carry
-        goes = _at(runs, i)
-        source = _put(source, jnp.uint32(jnp.where(goes, front, back)), jnp.int32(i))
-        return source, front + jnp.int32(goes), back + jnp.int32(~goes)
+        runs = (_at(status, i) == RUNNING).astype(unsigned)
+        source = _put(source, jnp.where(runs > 0, front, back), jnp.int32(i))
+        return source, front + runs, back + (1 - runs)
 
-    source = _for(slots.size, seat, (slots, jnp.int32(0), runs.sum(dtype=jnp.int32)))[0]
-    return jax.tree.map(lambda v: _moved(v, source.reshape(pool.place.shape)), pool)
+    start = (jnp.asarray(slots(pool.place.shape).ravel()), unsigned(0), running.astype(unsigned))
+    source = _for(status.size, seat, start)[0].reshape(pool.place.shape)
+    return jax.tree.map(functools.partial(_moved, source), pool)
 
 
-def _moved(tiles: Array, source: Array) -> Array:
+def _moved(source: Array, tiles: Array) -> Array:
     """``tiles`` with each lane from its ``source``. A flat gather keeps XLA from transposing."""
-    width, size = jnp.int32(tiles.shape[-1]), jnp.int32(tiles[0].size)
-    first = lax.div(source, width) * size + lax.rem(source, width)
-    index = first[:, None] + jnp.arange(0, tiles[0].size, tiles.shape[-1], jnp.int32)[None, :, None]
+    width, size = tiles.shape[-1], tiles[0].size
+    first = source + lax.div(source, np.int32(width)) * (size - width)
+    index = first[:, None] + width * lax.broadcasted_iota(np.int32, (1, size // width, 1), 1)
     flat = tiles.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return flat.reshape(tiles.shape)
+
+
+def slots(shape: tuple[int, int]) -> Any:
+    """The numbers of the lanes of a pool. A small constant spares XLA a kernel."""
+    xp: Any = np if shape[0] > 1 else jnp
+    return xp.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)
 
 
 def _for(count: Array | int, body: Callable[[Array, PyTree], PyTree], carry: PyTree) -> PyTree:
@@ -201,14 +161,14 @@ def _for(count: Array | int, body: Callable[[Array, PyTree], PyTree], carry: PyT
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(count), body, carry)
 
 
-def inverse(order: Array) -> Array:
-    """The inverse of a permutation."""
-    slots = jnp.arange(order.size, dtype=order.dtype)
-    return slots.at[order.ravel()].set(slots, unique_indices=True, mode="promise_in_bounds")
+def inverse(place: Array) -> Array:
+    """For each trial, the slot in which it has ended up."""
+    order = jnp.asarray(slots(place.shape)).ravel()
+    return order.at[place.ravel()].set(order, unique_indices=True, mode="promise_in_bounds")
 
 
-def take(tiles: Array, slots: Array) -> Array:
-    """The trials in ``slots``, each given as ``tile * width + lane``, along leading axes."""
+def take(tiles: Array, slot: Array) -> Array:
+    """The trials at each ``slot``, given as ``tile * width + lane``, along leading axes."""
     width = jnp.int32(tiles.shape[-1])
-    index = lax.div(slots, width), ..., lax.rem(slots, width)
+    index = lax.div(slot, width), ..., lax.rem(slot, width)
     return tiles.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -42,6 +42,14 @@ def platform_of(device: Any) -> str:
     return device.platform
 
 
+def free_bytes(device: Any) -> int:
+    """The memory that one call can get. Each core of a CPU makes its own."""
+    if device.platform == "cpu":
+        return (_memory.device_bytes(device) or 2**34) // _cores.count()
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", 2**32) - stats.get("bytes_in_use", 0)
+
+
 class Job:
     """A trial, with other data that all trials share, bound to the code for its form.
 
@@ -120,12 +128,7 @@ class Job:
 
     def room(self) -> int:
         """The bytes that one call may take."""
-        if self.device.platform == "cpu":
-            free = (_memory.device_bytes(self.device) or 2**34) // _cores.count()
-        else:
-            stats = self.device.memory_stats() or {}
-            free = stats.get("bytes_limit", 2**32) - stats.get("bytes_in_use", 0)
-        return int(_SHARE_OF_MEMORY * free)
+        return int(_SHARE_OF_MEMORY * free_bytes(self.device))
 
     def layout(self, trials: int) -> Layout:
         """The plan's layout. On an accelerator, no wider than ``trials`` and memory call for."""

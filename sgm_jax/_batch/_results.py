@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from sgm_jax._batch import _cores, _pool
+from sgm_jax._batch._lanes import Tile
 from sgm_jax._batch._plan import Layout, Plan, ceil_power
 from sgm_jax._batch._programs import Job, TooLargeError
+from sgm_jax._batch._stepper import Stepper
 from sgm_jax._result import Result
 from sgm_jax._trial import _loop
 from sgm_jax._trial._trial import State, Trial
@@ -41,7 +43,8 @@ def _solve_single(plan: Plan, every: int, trial: Trial, key: Array | None) -> Re
     state = _start(trial, key, None, jnp.uint32(0), True)
     if every:
         return _recorded(trial, state, every)
-    return trial.finish(_pool.run_alone(plan, trial, state))
+    stepper = Stepper(plan, Tile(1, plan.platform), trial, None, state)
+    return trial.finish(stepper.to_the_end(None, state, trial.steps + 1))
 
 
 def _solve_pool(
@@ -71,7 +74,7 @@ def _solve_pool(
     result, place = _pool.run(plan, trial, start, Trial.finish, (x0, index), args, used)
     if layout.tiles == 1:
         return jax.tree.map(in_rows, result)
-    return jax.tree.map(functools.partial(_pool.take, slots=_pool.inverse(place)), result)
+    return jax.tree.map(functools.partial(_pool.take, slot=_pool.inverse(place)), result)
 
 
 def solve_single(trial: Trial, key: Array | None, every: int) -> Result:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._batch._axes import bind, has_lanes, with_lanes
-from sgm_jax._batch._kernels import pinned
+from sgm_jax._batch._fusion import first_best, fold
 
 ELEMENTWISE = frozenset(
     """
@@ -40,31 +40,9 @@ _UNCHANGED = frozenset(
     """.split()  # noqa: SIM905
 ) | set(REDUCTIONS)
 
-_MOST_TERMS = 12  # XLA stops fusing an expression into a kernel that would hold it 16 times.
 _SMALL_PRODUCT = 4  # The most rows of a shared matrix that are not worth a matrix product.
 
 Outputs = list[Array] | None
-
-
-def in_pairs(op: Callable[[Any, Any], Any], terms: Sequence[Any]) -> Any:
-    """``terms`` reduced as a balanced tree, which is quicker and more accurate than a chain."""
-    half = len(terms) // 2
-    return op(in_pairs(op, terms[:half]), in_pairs(op, terms[half:])) if half else terms[0]
-
-
-def fold(op: Callable[[Any, Any], Any], array: Array, axes: Sequence[int]) -> Array:
-    """Reduce ``axes`` by combining slices, which XLA's CPU code vectorizes and fuses."""
-    array = jnp.moveaxis(array, axes, range(len(axes)))
-    array = array.reshape(-1, *array.shape[len(axes) :]) if array.size else array
-    rows: list[Array] = []
-    while (n := len(array)) > _MOST_TERMS:
-        parts = min(range(4, _MOST_TERMS + 1), key=lambda k: (n % k, abs(k - 8)))
-        length = n // parts
-        rows += [lax.index_in_dim(array, i, keepdims=False) for i in range(parts * length, n)]
-        slices = [lax.slice_in_dim(array, i * length, (i + 1) * length) for i in range(parts)]
-        array = in_pairs(op, slices)
-    rows += [lax.index_in_dim(array, i, keepdims=False) for i in range(n)]
-    return pinned(in_pairs(op, rows)) if len(rows) > 2 else in_pairs(op, rows)
 
 
 def apply(eqn: Any, inputs: list[Any], width: int, folds: bool) -> Outputs:
@@ -75,6 +53,9 @@ def apply(eqn: Any, inputs: list[Any], width: int, folds: bool) -> Outputs:
         return None
     if name in REDUCTIONS and folds and eqn.params["axes"]:
         return [fold(REDUCTIONS[name], inputs[0], eqn.params["axes"])]
+    if name in ("argmax", "argmin") and folds:
+        beats = lax.ge if name == "argmax" else lax.le
+        return [first_best(beats, inputs[0], *eqn.params["axes"]).astype(eqn.params["index_dtype"])]
     if name == "dot_general":
         return _dot(eqn, inputs, lanes, width, folds)
     if name not in _CHANGES:

@@ -9,6 +9,8 @@ import numpy as np
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 _probe = jax.jit(lambda: 0)

@@ -119,11 +119,10 @@ class Trial(Struct):
         status = _code(seen.ok | move.retreats, status, Status.NO_SUBGRADIENT)
         status = _code(running, status, state.status)
 
-        # `where`, not a mask that multiplies: a stopped trial's move may be NaN. Only a report
-        # reads where a trial stopped.
+        # `where`, not a mask that multiplies: a stopped trial's move may be NaN.
         moves = status == RUNNING
         state = state._replace(
-            x=_tree.where(moves, move.x, x) if self.report else move.x,
+            x=_tree.where(moves, move.x, x),
             memory=move.memory,
             status=status,
             best=best,
@@ -216,4 +215,4 @@ def is_alive(status: Array) -> Array:
 
 
 def _code(condition: Array | bool, then: Array | int, otherwise: Array | int) -> Array:
-    return jnp.where(condition, jnp.asarray(then, jnp.int32), jnp.asarray(otherwise, jnp.int32))
+    return jnp.where(condition, jnp.asarray(then, jnp.int8), jnp.asarray(otherwise, jnp.int8))

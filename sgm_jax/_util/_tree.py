@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sgm_jax._util._control import where_needed
@@ -77,6 +77,12 @@ def dot(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b))
 
 
+def scaled_square(x: Array, scale: Array) -> Array:
+    """``(x * scale)**2``, rounded in that order. A compiler may square a constant scale first."""
+    info = jnp.finfo(x.dtype)
+    return jnp.square(lax.reduce_precision(x * scale, info.nexp, info.nmant))
+
+
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, without overflow or underflow: finite exactly if all entries are."""
     dtype = scalar_dtype(tree)
@@ -93,7 +99,7 @@ def norm(tree: PyTree) -> Array:
         # Powers of two rescale exactly, and need no division.
         up = jnp.asarray(math.ldexp(1.0, info.maxexp * 3 // 4), dtype)
         scale, back = jnp.where(large, 1 / up, up), jnp.where(large, up, 1 / up)
-        root = jnp.sqrt(_total((jnp.square(p * scale) for p in parts), dtype))
+        root = jnp.sqrt(_total((scaled_square(p, scale) for p in parts), dtype))
         return jnp.where(root < jnp.inf, jnp.minimum(root * back, info.max), root)
 
     return where_needed(large | small, rescaled, jnp.sqrt(square))

@@ -6,16 +6,14 @@ from jax import Array
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets._michelot import project_vector
 from sgm_jax.sets._radial import (
     RadialSet,
     finite_parameter,
     flatten,
     in_unit_ball,
-    reciprocal,
-    rescale,
     unit,
 )
-from sgm_jax.sets._simplex import project_vector
 
 
 class Ball(RadialSet):
@@ -35,16 +33,21 @@ class Ball(RadialSet):
         self.center = finite_parameter("center", center)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.sum(jnp.square(d * reciprocal(_radius(self, like))))
+        return jnp.sum(_tree.scaled_square(d, 1 / _radius(self, like)))
 
-    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
-        overflows = q == jnp.inf
+    def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
+        info = jnp.finfo(d.dtype)
+        d = jnp.clip(d, -info.max, info.max)
 
-        def from_afar() -> Array:
-            # An unused 0 / 0 would still reach the Jacobian.
-            return self._farthest(rescale(jnp.where(overflows, d, 1)), like)
+        def from_afar() -> tuple[Array, Array]:
+            # The reciprocal of a number near overflow is subnormal, and would be flushed to zero.
+            scale = 1 / jnp.clip(jnp.max(abs(d)), info.tiny, 1 / info.tiny)
+            length = jnp.sqrt(jnp.maximum(jnp.sum(_tree.scaled_square(d, scale)), info.tiny))
+            return scale, reach * _radius(self, like) / length
 
-        return _control.where_needed(overflows, from_afar, d * (1 / jnp.sqrt(jnp.maximum(q, 1))))
+        near = jnp.ones_like(q), reach / jnp.sqrt(jnp.maximum(q, 1))
+        scale, factor = _control.where_needed(q == jnp.inf, from_afar, near)
+        return (d * scale) * factor
 
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         return _radius(self, like) * unit(direction)
@@ -71,11 +74,11 @@ class L1Ball(RadialSet):
         self.radius = _checks.positive("radius", radius)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.square(jnp.sum(abs(d)) * reciprocal(_radius(self, like)))
+        return _tree.scaled_square(jnp.sum(abs(d)), 1 / _radius(self, like))
 
-    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+    def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
         def shrunk() -> Array:
-            return jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+            return reach * jnp.sign(d) * project_vector(abs(d), _radius(self, like))
 
         return _control.where_needed(q > 1, shrunk, d)
 

@@ -16,7 +16,6 @@ from sgm_jax.sets._radial import (
     flat_parameter,
     in_unit_ball,
     margin,
-    reciprocal,
     rescale,
     unit,
 )
@@ -70,7 +69,7 @@ class Ellipsoid(RadialSet):
         return d if self._basis is None else _apply(self._basis, d)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.sum(jnp.square(reciprocal(self._axes(like)) * self._to_axes(d)))
+        return jnp.sum(_tree.scaled_square(self._to_axes(d), 1 / self._axes(like)))
 
     def _margin(self, like: PyTree) -> Array:
         if self._basis is None:
@@ -91,9 +90,13 @@ class Ellipsoid(RadialSet):
         terms = jnp.sum(size * _apply(abs(self.matrix), size))
         return jnp.minimum(2 * _tree.eps(like) * terms + _SVD_ERROR, 1 / 16)
 
-    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
+    def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
+        axes = self._axes(like)
+        shape = axes / (4 * jnp.max(axes))
+
         def landed() -> Array:
-            return self._from_axes(_project_on_axes(self._axes(like), self._to_axes(d), q > 1))
+            on_axes = _project_on_axes(axes, shape, self._to_axes(d), q > 1)
+            return reach * self._from_axes(on_axes)
 
         return _control.where_needed(q > 1, landed, d)
 
@@ -136,30 +139,32 @@ def _factor(matrix: Any) -> tuple[Any, Any]:
         ) from None
 
 
-def _project_on_axes(axes: Array, d: Array, outside: Array) -> Array:
+def _project_on_axes(axes: Array, shape: Array, d: Array, outside: Array) -> Array:
     """Project ``d`` on ``norm(x / axes) = 1``, with no iteration unless it is ``outside``.
 
     The answer is ``axes * z`` with ``z = axes * d / (axes**2 + t)``, for the multiplier ``t``
     that makes ``z`` a unit vector. ``1 / norm(z)`` is concave and almost linear in ``t``, so
     Newton's method on it rises to the root from any lower bound (More and Sorensen, 1983).
+    ``shape`` is ``axes`` over four times the longest.
     """
     info = jnp.finfo(d.dtype)
     tolerance = float(info.eps) * (4 + d.size**0.5 / 4)
     # In these units t is at most sqrt(n), however far the point and whatever the set's size.
-    shape = axes / (4 * jnp.max(axes))
     b = shape * jnp.clip(d, -info.max, info.max)
     scale = 1 / jnp.max(abs(b))
     b, poles = b * scale, jnp.maximum(shape * axes * scale, info.tiny)
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         t = carry[0]
         inverse = 1 / (poles + t)
-        z = b * inverse
-        square = jnp.sum(z * z)
+        terms = jnp.square(b * inverse)
+        square = jnp.sum(terms)
         norm = jnp.sqrt(square)
-        new = t + (norm - 1) * square / jnp.sum(z * z * inverse)
-        return new, z / norm, (norm > 1 + tolerance) & (new > t)
+        new = t + (norm - 1) * square / jnp.sum(terms * inverse)
+        goes_on = (norm > 1 + tolerance) & (new > t)
+        return jnp.where(goes_on, new, t), goes_on
 
     # No entry of a unit vector exceeds 1, which bounds t from below.
     start = jnp.maximum(jnp.max(abs(b) - poles), 0)
-    return axes * _control.repeat_while(lambda c: c[2], newton, (start, b, outside), _PASSES)[1]
+    t, _ = _control.repeat_while(lambda carry: carry[1], newton, (start, outside), _PASSES)
+    return axes * unit(b / (poles + t))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
@@ -28,8 +28,8 @@ class RadialSet(ConvexSet):
         """The value of ``q``."""
 
     @abc.abstractmethod
-    def _nearest(self, d: Array, like: PyTree, q: Array) -> Array:
-        """The nearest point with gauge 1, if that of ``d``, which is ``q``, is greater."""
+    def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
+        """``reach`` times the nearest point of the boundary, if ``d`` has a gauge ``q > 1``."""
 
     @abc.abstractmethod
     def _farthest(self, direction: Array, like: PyTree) -> Array:
@@ -55,7 +55,7 @@ class RadialSet(ConvexSet):
         center = self._center(y)
         d = vector - center
         q = self._gauge(d, y)
-        landed = center + jnp.sqrt(1 - self._margin(y)) * self._nearest(d, y, q)
+        landed = center + self._nearest(d, y, q, jnp.sqrt(1 - self._margin(y)))
         return unravel(jnp.where(q > 1, landed, vector))
 
     def contains(self, x: PyTree) -> Array:
@@ -129,11 +129,6 @@ def check_entries(name: str, value: PyTree, holds: Callable, wanted: str) -> Non
     for leaf in jax.tree.leaves(value):
         if not _checks.is_traced(leaf) and not np.all(holds(leaf)):
             raise ValueError(f"Every entry of {name} must be {wanted}, got {leaf}.")
-
-
-def reciprocal(size: Array) -> Array:
-    """``1 / size``, to scale by before squaring. XLA would square a constant on its own."""
-    return lax.optimization_barrier(1 / size)
 
 
 def rescale(vector: Array) -> Array:

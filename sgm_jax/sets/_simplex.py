@@ -5,46 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance
 from sgm_jax.sets._geometry import less_normal, unlimited
-
-
-def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
-    """Project one vector on ``{z >= 0, sum(z) = total}``, by Michelot's fixed point.
-
-    That is Newton's method on the threshold, from below. It ends after a few passes, and is
-    far faster than the sort that XLA has on CPU. A sum that is right to a relative ``slack``
-    is left alone.
-    """
-    # A far point is shifted to the set, or the total would be lost in its rounding. A near one
-    # is not, so its small entries keep their digits.
-    top = jnp.max(y)
-    shift = jnp.where(abs(top) > 2 * total, top, 0)
-    y, top = y - shift, top - shift
-    # Rounding in a long sum must not lift the threshold over every entry.
-    highest = top - _tree.eps(y) * abs(top)
-
-    def raise_threshold(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        threshold, before, _ = carry
-        active = y > threshold
-        count = jnp.sum(active, dtype=y.dtype)
-        new = (jnp.sum(jnp.where(active, y, 0)) - total) / count
-        return jnp.minimum(new, highest), count, count < before
-
-    start = (top - total, jnp.full_like(top, jnp.inf), top == top)
-    threshold, count, _ = lax.while_loop(lambda carry: carry[2], raise_threshold, start)
-    z = jnp.maximum(y - _snap(threshold, 0, slack * total / count), 0)
-    return z * _snap(total / jnp.sum(z), 1, slack)
-
-
-def _snap(value: Array, target: float, within: Array | float) -> Array:
-    """``target`` if ``value`` is that close to it, with the derivative of ``value`` either way."""
-    error = value - target
-    return value - lax.stop_gradient(jnp.where(abs(error) <= within, error, 0))
+from sgm_jax.sets._michelot import project_vector
 
 
 class Simplex(ConvexSet):

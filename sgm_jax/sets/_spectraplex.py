@@ -9,7 +9,7 @@ from jax import Array
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
-from sgm_jax.sets._simplex import project_vector
+from sgm_jax.sets._michelot import project_vector
 
 
 class Spectraplex(ConvexSet):

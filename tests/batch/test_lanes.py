@@ -23,8 +23,8 @@ def on_tile(tile, fn, *rows):
 
 SETTINGS = [
     (Tile(WIDTH, "cpu"), 29, np.float64),
-    (Tile(WIDTH, "cpu", entrywise=True), 2, np.float32),
-    (Tile(WIDTH, "gpu"), 6, np.float32),
+    (Tile(WIDTH, "cpu"), 3, np.float32),
+    (Tile(WIDTH, "gpu", entrywise=True), 2, np.float64),
 ]
 CASES = [
     pytest.param(names, *setting, id=f"{setting[1]}: {', '.join(names)}")
@@ -56,6 +56,14 @@ def test_a_sum_of_any_length_counts_each_entry_once(n):
     chex.assert_trees_all_equal(jax.device_get(sums), (rows.sum(2), rows.sum((1, 2))))
 
 
+def test_a_tournament_picks_the_first_of_equals_and_of_nans():
+    rng = np.random.default_rng(0)
+    rows = rng.integers(20, size=(WIDTH, 157)).astype(float)
+    rows[::3, 1:] = np.where(rng.random((11, 156)) < 0.02, np.nan, rows[::3, 1:])
+    ends = jax.jit(lambda v: on_tile(Tile(WIDTH, "cpu"), lambda v: (v.argmax(), v.argmin()), v))
+    np.testing.assert_array_equal(ends(rows), (rows.argmax(1), rows.argmin(1)))
+
+
 @pytest.mark.parametrize("batch", [jax.vmap, lambda f: lambda x: on_tile(Tile(WIDTH, "cpu"), f, x)])
 def test_a_rare_branch_runs_only_if_some_trial_needs_it(batch):
     runs = []
@@ -72,24 +80,24 @@ def test_a_rare_branch_runs_only_if_some_trial_needs_it(batch):
         assert bool(runs) == (first < 0)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_a_loop_goes_on_past_its_usual_passes(platform):
+@pytest.mark.parametrize("tile", [Tile(WIDTH, "cpu"), Tile(WIDTH, "gpu", in_rows=True)])
+def test_a_loop_goes_on_past_its_usual_passes(tile):
     def doublings(x):
         return _control.repeat_while(
             lambda c: c[0] < 1e3, lambda c: (2 * c[0], c[1] + 1), (x, 0), 3
         )
 
     x = np.geomspace(1e-3, 1e4, WIDTH)
-    _, passes = jax.jit(lambda x: on_tile(Tile(WIDTH, platform), doublings, x))(x)
+    _, passes = jax.jit(lambda x: on_tile(tile, doublings, x))(x)
     np.testing.assert_array_equal(passes, np.maximum(np.ceil(np.log2(1e3 / x)), 0))
 
 
 def test_work_on_known_inputs_leaves_the_loop():
     graph = Graph.of(jax.make_jaxpr(lambda a, x: (jnp.exp(a) * x, jnp.sin(x))[0])(1.0, 1.0))
-    apply = Tile(1, "cpu").apply
-    rest = graph.given(apply, [jnp.asarray(2.0)])
+    tile = Tile(1, "cpu")
+    rest = graph.given(tile.apply, [jnp.asarray(2.0)])
     assert [node.eqn.primitive.name for node in rest.nodes] == ["mul"]
-    np.testing.assert_allclose(rest.run(apply, [jnp.asarray(3.0)]), [3 * np.exp(2)])
+    np.testing.assert_allclose(tile.run(rest, [jnp.asarray(3.0)]), [3 * np.exp(2)])
 
 
 def test_the_logarithm_is_right_to_three_units_in_the_last_place():

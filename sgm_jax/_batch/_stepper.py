@@ -1,0 +1,104 @@
+"""The loop over steps, for a tile or for one trial alone."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sgm_jax._batch import _entries, _flow, _rules
+from sgm_jax._batch._graph import Graph, Node
+from sgm_jax._batch._lanes import Tile
+from sgm_jax._batch._plan import Plan
+from sgm_jax._trial._trial import RUNNING, State, Trial
+from sgm_jax._util._tree import PyTree
+
+# Steps between two looks at the alive mask. On an accelerator the host waits for each.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 6, 64
+
+
+class Stepper:
+    """The step of a tile, less all the work that is the same at every step.
+
+    ``args`` and ``state`` give the types of one trial.
+    """
+
+    def __init__(self, plan: Plan, tile: Tile, trial: Trial, args: PyTree, state: State) -> None:
+        traced = plan.trace_step(trial, args, state)
+        self.tile, self._avals, self._structure = tile, traced.out_avals, jax.tree.structure(state)
+        self._graph = Graph.of(traced).given(tile.apply, jax.tree.leaves(trial))
+
+    def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
+        """Blocks of equal length, while any trial runs. None outlasts ``calls`` calls."""
+        on_cpu = self.tile.platform == "cpu"
+        blocks = -(-calls // _CPU_BLOCK) if on_cpu else max(calls // _ACCELERATOR_BLOCK, 1)
+        length = -(-calls // blocks)
+        if blocks == 1:
+            return self.advance(args, state, jnp.int32(0), length)
+        return lax.while_loop(
+            lambda loop: _flow.any_lane(self.tile, loop[0].status == RUNNING),
+            lambda loop: (self.advance(args, *loop, length), loop[1] + length),
+            (state, jnp.int32(0)),
+        )[0]
+
+    def advance(self, args: PyTree, state: State, count: Array, steps: Any) -> State:
+        """``state`` after so many more ``steps``, when it has had ``count``."""
+
+        def run(args: PyTree, state: State) -> State:
+            graph = self._graph.given(self.tile.apply, jax.tree.leaves(args))
+            carry = self._carried(jax.tree.leaves(state), state.status.ndim > 0)
+            if self.tile.platform == "cpu":
+                step = functools.partial(self._step, self.tile, graph)
+                carry = lax.fori_loop(count, count + steps, lambda i, c: step([i], c), carry)
+            else:
+                carry = self._counted(graph, count + np.arange(steps, dtype=np.int32), carry)
+            return jax.tree.unflatten(self._structure, map(_entries.join, carry, self._avals))
+
+        return self.tile.across(run)(args, state)
+
+    def _counted(self, graph: Graph, counts: Array, start: list[Any]) -> list[Any]:
+        """A block for an accelerator, on which each kernel of a step counts.
+
+        What depends on the count alone is tabulated. With few unknowns, the rare loops that finish
+        a projection are left out, so that the step is one kernel. A trial that needed one runs the
+        block again with them.
+        """
+        schedule, graph = graph.split(_is_scalar)
+        table = jax.vmap(lambda count: self.tile.run(schedule, [count]))(counts)
+
+        def careful(tile: Tile) -> list[Any]:
+            return lax.scan(lambda c, row: (self._step(tile, graph, row, c), None), start, table)[0]
+
+        if not self.tile.entrywise:
+            return careful(self.tile)
+        doubts: list[Array] = []
+
+        def hopeful(loop: tuple[list[Any], Array], row: list[Array]) -> tuple[Any, None]:
+            doubts.clear()
+            carry = self._step(dataclasses.replace(self.tile, doubts=doubts), graph, row, loop[0])
+            return (carry, functools.reduce(jnp.logical_or, doubts, loop[1])), None
+
+        (end, wrong), _ = lax.scan(hopeful, (start, jnp.zeros(self.tile.width, bool)), table)
+        if not doubts:
+            return end
+        again = lambda: _flow.select(wrong, careful(self.tile.only(wrong)), end)  # noqa: E731
+        return lax.cond(_flow.any_lane(self.tile, wrong), again, lambda: end)
+
+    def _step(self, tile: Tile, graph: Graph, given: list[Array], carry: list[Any]) -> list[Any]:
+        running = self._running(carry)
+        lanes = running.ndim > 0
+        tile = tile.only(running) if lanes else tile
+        return self._carried(tile.run(graph, given + carry), lanes)
+
+    def _running(self, carry: list[Any]) -> Array:
+        return jax.tree.unflatten(self._structure, carry).status == RUNNING
+
+    def _carried(self, values: list[Any], lanes: bool) -> list[Any]:
+        return [self.tile.carried(*pair, lanes) for pair in zip(values, self._avals, strict=True)]
+
+
+def _is_scalar(node: Node) -> bool:
+    return node.eqn.primitive.name in _rules.ELEMENTWISE and node.eqn.outvars[0].aval.size == 1

@@ -1,0 +1,62 @@
+"""The projection on a simplex, by Michelot's fixed point.
+
+The projection is ``max(y - t, 0)``, for the threshold ``t`` that gives it the right sum. Michelot's
+method is Newton's on that threshold, from below. It ends after a few passes, and is far faster
+than a sort.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sgm_jax._util import _control, _tree
+
+
+def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
+    """The nearest ``z >= 0`` with ``sum(z) = total``. A sum right to a relative ``slack`` stays."""
+    # A far point is shifted to the set, or the total would be lost in its rounding. A near one
+    # is not, so its small entries keep their digits.
+    top = jnp.max(y)
+    shift = jnp.where(abs(top) > 2 * total, top, 0)
+    y, top = y - shift, top - shift
+    # Rounding in a long sum must not lift the threshold over every entry.
+    highest = top - _tree.eps(y) * abs(top)
+
+    def raise_threshold(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, before, _ = carry
+        new, count = _pass(y, old, total)
+        # An entry within rounding of the threshold may drop out, and changes nothing.
+        matters = (before == jnp.inf) | ((new - old) * count > 4 * _tree.eps(y) * total)
+        new = _snap(jnp.minimum(new, highest), 0, slack * total / count)
+        return new, count, (count < before) & matters
+
+    def from_afar() -> tuple[Array, Array]:
+        return top - total, jnp.full_like(top, jnp.inf)
+
+    def with_head_start() -> tuple[Array, Array]:
+        guess = top + jnp.fmin(_counted_passes(y, total), -_tree.eps(y) * abs(top))
+        new, count = _pass(y, guess, total)
+        return new, count
+
+    start = (*lax.platform_dependent(cpu=from_afar, default=with_head_start), top == top)
+    threshold = _control.repeat_while(lambda c: c[2], raise_threshold, start, usually=1)[0]
+    z = jnp.maximum(y - threshold, 0)
+    return jnp.where(total == 0, 0, z * _snap(total / jnp.sum(z), 1, slack))
+
+
+def _pass(y: Array, threshold: Array, total: Array) -> tuple[Array, Array]:
+    """The threshold that would be right for the entries above this one, and their number."""
+    active = y > threshold
+    count = jnp.sum(active, dtype=y.dtype)
+    return (jnp.sum(jnp.where(active, y, 0)) - total) / count, count
+
+
+def _counted_passes(y: Array, total: Array) -> Array:
+    """The threshold less the largest entry, as a rule. With no tests, it is one GPU kernel."""
+    below, passes = y - jnp.max(y), min(y.size, 14)
+    return lax.fori_loop(0, passes, lambda _, t: _pass(below, t, total)[0], -total, unroll=True)
+
+
+def _snap(value: Array, target: float, within: Array | float) -> Array:
+    """``target`` if ``value`` is that close to it, with the derivative of ``value`` either way."""
+    error = value - target
+    return value - lax.stop_gradient(jnp.where(abs(error) <= within, error, 0))
