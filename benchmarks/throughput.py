@@ -17,13 +17,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from contenders import figure, measure, with_jax, with_numba, with_numpy, workloads
+from contenders import figure, measure, plain, with_jax, with_numba, with_numpy, workloads
 from contenders.workloads import Contender, Workload
 
 OURS = "sgm_jax"
 CONTENDERS = {
     OURS: workloads.library,
-    "plain loop": with_jax.plain,
+    "plain loop": with_jax.loop,
+    "in chunks": functools.partial(with_jax.loop, chunk=plain.CHUNK),
     "jaxopt": with_jax.projected_gradient,
     "NumPy": with_numpy.batched,
     "Numba": with_numba.per_trial,
@@ -119,8 +120,11 @@ def main() -> None:
         report = {"machine": measure.machine(), "agreement": agreement, "rows": rows}
         (options.out / "throughput.json").write_text(json.dumps(report, indent=1))
     figure.draw(rows).savefig(options.out / "throughput.png", dpi=110)
-    mean = statistics.geometric_mean(r["ratio"] for r in headline if r["contender"] == "plain loop")
-    print(f"\nThe plain loop takes {mean:.1f} times as long, in the geometric mean.")
+    loops = [r for r in headline if r["contender"] in ("plain loop", "in chunks")]
+    mean = statistics.geometric_mean(
+        min(r["ratio"] for r in loops if r["workload"] == work.name) for work in works
+    )
+    print(f"\nThe faster plain loop takes {mean:.1f} times as long, in the geometric mean.")
     print(f"Spread is the interquartile range over the median. Files are in {options.out}.")
 
 

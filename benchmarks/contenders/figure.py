@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 _STYLES: dict[str, dict[str, Any]] = {
     "sgm_jax": {"color": "#0072B2", "marker": "o", "linewidth": 2.6, "zorder": 3},
     "plain loop": {"color": "#E69F00", "marker": "s"},
+    "in chunks": {"color": "#CC79A7", "marker": "P"},
     "jaxopt": {"color": "#D55E00", "marker": "v"},
     "NumPy": {"color": "#999999", "marker": "^"},
     "Numba": {"color": "#009E73", "marker": "D"},
@@ -30,5 +31,5 @@ def draw(rows: list[dict[str, Any]]) -> Figure:
         axes.set(title=workload, xlabel="trials")
         axes.grid(alpha=0.25)
     figure.supylabel("trial-steps per second", fontsize="medium")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=7, frameon=False)
     return figure

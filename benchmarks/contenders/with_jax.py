@@ -1,6 +1,5 @@
 """Plain ``jit(vmap(scan))`` loops, and jaxopt's projected gradient under ``vmap``."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,13 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from contenders import cells, plain
 from contenders.workloads import BETA, LEVEL, UPPER, Contender, K, Workload, likelihood
 
 
 class Pieces(NamedTuple):
     oracle: Callable[[Array], tuple[Array, Array]]
     project: Callable[[Array], Array]
-    sample: Callable[[Array, int], Array]
+    sample: Callable[[Array], Array]
     support: Callable[[Array], Array]  # The least of g @ z over the set.
 
 
@@ -32,70 +32,48 @@ def project_ellipse(y: Array) -> Array:
 
 
 def pieces(work: Workload) -> Pieces:
-    def in_ellipse(key: Array, trials: int) -> Array:
-        area, turn = jax.random.uniform(key, (2, trials))
-        disc = jnp.sqrt(area) * jnp.stack([f(2 * jnp.pi * turn) for f in (jnp.cos, jnp.sin)])
-        return disc.T * jnp.sqrt(LEVEL / K)
+    def in_ellipse(key: Array) -> Array:
+        area, turn = jax.random.uniform(key, (2,))
+        angle = 2 * jnp.pi * turn
+        return jnp.sqrt(area * LEVEL / K) * jnp.array([jnp.cos(angle), jnp.sin(angle)])
 
     def on_box(oracle: Callable[[Array], Any], lower: Any, upper: Any) -> Pieces:
         return Pieces(
             oracle,
             lambda y: optax.projections.projection_box(y, lower, upper),
-            lambda key, n: jax.random.uniform(key, (n, work.size), minval=lower, maxval=upper),
+            lambda key: jax.random.uniform(key, (work.size,), minval=lower, maxval=upper),
             lambda g: jnp.minimum(g * lower, g * upper).sum(),
         )
-
-    def renegar(x: Array) -> tuple[Array, Array]:
-        slope = x[1] / x[0]
-        return x[0] + x[1] * slope, jnp.stack([1 - slope**2, 2 * slope])
 
     def entropy(x: Array) -> tuple[Array, Array]:
         log = jnp.log(x)
         return jnp.sum(x * log), 1 + log
 
-    def in_simplex(key: Array, trials: int) -> Array:
-        draws = jax.random.exponential(key, (trials, work.size))
-        return draws / draws.sum(1, keepdims=True)
-
     if work.name == "ellipse":
         dome = jax.value_and_grad(lambda x: -jnp.sqrt(LEVEL - jnp.sum(K * x**2)))
         return Pieces(dome, project_ellipse, in_ellipse, lambda g: -jnp.sqrt(LEVEL / K @ g**2))
     if work.name == "renegar":
+        renegar = jax.value_and_grad(lambda x: jnp.sum(x * x) / x[0])
         return on_box(renegar, jnp.array([0.0, -1.0]), 1.0)
     if work.name == "entropy":
         return on_box(entropy, 0.0, UPPER)
     oracle = jax.value_and_grad(lambda x: likelihood(x, work.problem.args))
-    return Pieces(oracle, optax.projections.projection_simplex, in_simplex, jnp.min)
+    return Pieces(
+        oracle, optax.projections.projection_simplex, cells.simplex(work.size).sample, jnp.min
+    )
 
 
-def _counter(work: Workload, run: Callable[[Array], Array]) -> Callable[[int, int], int]:
-    @functools.partial(jax.jit, static_argnums=1)
-    def count(seed: int, trials: int) -> Array:
-        return jnp.sum(run(pieces(work).sample(jax.random.key(seed), trials)) <= work.goal)
-
-    return lambda seed, trials: int(count(seed, trials))
-
-
-def plain(work: Workload) -> Contender:
-    """Keeps only the best value and the alive flag, and has no interior guard."""
+def _trial(work: Workload) -> Callable[[Array], Array]:
     oracle, project, _, _ = pieces(work)
+    return plain.trial(oracle, project, work.problem.radius, work.steps)
 
-    def step(carry: tuple[Array, ...], s: Array) -> tuple[tuple[Array, ...], None]:
-        x, largest, best, alive = carry
-        value, grad = oracle(x)
-        norm = jnp.linalg.norm(grad)
-        alive &= jnp.isfinite(value + norm)
-        largest = jnp.maximum(largest, norm)
-        z = project(x - work.problem.radius / jnp.sqrt(s) / largest * grad)
-        return (x + BETA * (z - x), largest, jnp.minimum(best, value), alive), None
 
-    @jax.vmap
-    def run(x0: Array) -> Array:
-        start = (x0, jnp.zeros(()), jnp.full((), jnp.inf), jnp.array(True))
-        (x, _, best, alive), _ = lax.scan(step, start, jnp.arange(1.0, work.steps + 1))
-        return jnp.where(alive, jnp.minimum(best, oracle(x)[0]), jnp.inf)
+def counter(work: Workload, chunk: int | None) -> Callable[[int, int], Array]:
+    return plain.counter(_trial(work), pieces(work).sample, work.goal, chunk)
 
-    return Contender(_counter(work, run), jax.jit(run))
+
+def loop(work: Workload, chunk: int | None = None) -> Contender:
+    return Contender(counter(work, chunk), jax.jit(jax.vmap(_trial(work))))
 
 
 def plain_result(work: Workload) -> Callable[[Array], dict[str, Array]]:
@@ -106,7 +84,7 @@ def plain_result(work: Workload) -> Callable[[Array], dict[str, Array]]:
     def step(old: dict[str, Array], s: Array) -> tuple[dict[str, Array], None]:
         x = old["x_next"]
         value, grad = oracle(x)
-        norm = jnp.linalg.norm(grad)
+        norm = jnp.sqrt(jnp.sum(grad * grad))
         alive = old["alive"] & jnp.isfinite(value + norm)
         largest = jnp.maximum(old["largest"], norm)
         alpha = radius / jnp.sqrt(s) / largest
@@ -148,7 +126,7 @@ def projected_gradient(work: Workload) -> Contender:
         warnings.simplefilter("ignore", DeprecationWarning)  # It says that it is unmaintained.
         import jaxopt
 
-    oracle, project, _, _ = pieces(work)
+    oracle, project, sample, _ = pieces(work)
     center = work.problem.domain.interior_point(work.problem.x0)
     solver = jaxopt.ProjectedGradient(
         oracle,
@@ -161,4 +139,8 @@ def projected_gradient(work: Workload) -> Contender:
         implicit_diff=False,
         unroll=False,
     )
-    return Contender(_counter(work, jax.vmap(lambda x0: oracle(solver.run(x0).params)[0])), None)
+
+    def run(x0: Array) -> Array:
+        return oracle(solver.run(x0).params)[0]
+
+    return Contender(plain.counter(run, sample, work.goal, None), None)

@@ -1,0 +1,1 @@
+"""XLA's GPU compiler with no GPU, and what can be counted in its output."""
