@@ -56,17 +56,29 @@ def clipped_projection(weights: Array) -> Array:
 
 class Contender(NamedTuple):
     log_weights: Callable[[Array], Array]
-    last_link: optax.GradientTransformation = optax.identity()
+    wrap: Callable[[optax.GradientTransformation], optax.GradientTransformation] = lambda opt: opt
     repair: Callable[[Array], Array] = lambda weights: weights
 
 
-GLIDE = sgm.glide(sgm.sets.Product(Mixture(logits=None, weights=sgm.sets.Simplex())))
+DOMAIN = sgm.sets.Product(Mixture(logits=None, weights=sgm.sets.Simplex()))
+
+
+def constrained(opt: optax.GradientTransformation) -> optax.GradientTransformation:
+    return sgm.constrain(opt, DOMAIN)
+
+
+def glided(opt: optax.GradientTransformation) -> optax.GradientTransformation:
+    return optax.chain(opt, sgm.glide(DOMAIN))
+
+
+# The gradient mapping has no constant part, so `constrain` needs no normalized logarithm.
 CONTENDERS = {
-    "glide": Contender(log_normalized, last_link=GLIDE),
+    "constrain": Contender(jnp.log, wrap=constrained),
+    "glide": Contender(log_normalized, wrap=glided),
     "project": Contender(log_normalized, repair=projection),
     "project and clip": Contender(log_normalized, repair=clipped_projection),
     "softmax": Contender(jax.nn.log_softmax),
-    "glide, plain log": Contender(jnp.log, last_link=GLIDE),
+    "glide, plain log": Contender(jnp.log, wrap=glided),
     "project, plain log": Contender(jnp.log, repair=projection),
     "project and clip, plain log": Contender(jnp.log, repair=clipped_projection),
 }
@@ -98,8 +110,8 @@ def fit(
     opt = optax.chain(
         optax.adam(optax.cosine_decay_schedule(1.0, steps)),
         optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, rates, updates)),
-        contender.last_link,
     )
+    opt = contender.wrap(opt)
 
     def step(carry: tuple[Mixture, Any], key: Array) -> tuple[tuple[Mixture, Any], None]:
         model, state = carry
@@ -132,12 +144,12 @@ def summary(outcome: Outcome) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--quick", action="store_true", help="four contenders, and short runs")
+    parser.add_argument("--quick", action="store_true", help="five contenders, and short runs")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON")
     options = parser.parse_args()
     names, seeds, steps = list(CONTENDERS), 10, 2000
     if options.quick:
-        names, seeds, steps = names[:4], 2, 100
+        names, seeds, steps = names[:5], 2, 100
     print(f"Median loss after {steps} steps: train / held out (finite runs, of {seeds})")
     print("rate of the weights".ljust(29) + "".join(f"{rate:<21g}" for rate in WEIGHT_RATES))
     rows = []

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax._batch._leaves import all_finite
+from sgm_jax._batch._leaves import advance_if, all_finite
 from sgm_jax._objective._user_sets import stamp
 from sgm_jax._optax import _inner, _inputs, _mapping
 from sgm_jax._optax._glide import GlideState, glide_step
@@ -94,15 +94,15 @@ def constrain(
 
         traits = _inner.traits(advance, updates, x)
         grads, probes = _map_gradients(visible, x, updates, state, traits)
-        steps, inner_state = advance(grads, params)
-        inner_state = _inner.project_iterates(inner_state, domain)
+        steps, inner_state = advance_if(finite, lambda: advance(grads, params), state.inner_state)
+        inner_state = _inner.project_iterates(inner_state, domain, finite)
         pressed, lengths = _press(visible, steps, probes, state)
         counts = GlideState(state.count, state.nonfinite_count, state.invalid_count)
         glided, counts = glide_step(
             visible, beta, x, pressed, finite, counts, extra_args, pull=True
         )
-        memory = _tree.where(finite, (lengths, inner_state), (state.lengths, state.inner_state))
-        return promote(glided, steps), ConstrainState(*counts, *memory)
+        lengths = jnp.where(finite, lengths, state.lengths)
+        return promote(glided, steps), ConstrainState(*counts, lengths, inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from sgm_jax._optax._inputs import restrict
+from sgm_jax._util import _tree
 from sgm_jax._util._jaxprs import equations
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
@@ -52,7 +53,7 @@ def second_moments(state: optax.OptState, x: PyTree) -> PyTree:
     return jax.tree.map_with_path(lambda path, leaf: found.get((path, leaf.shape)), x)
 
 
-def project_iterates(state: optax.OptState, domain: ConvexSet) -> optax.OptState:
+def project_iterates(state: optax.OptState, domain: ConvexSet, moves: jax.Array) -> optax.OptState:
     """``state`` with the second sequence of a schedule-free optimizer in the set.
 
     Its evaluation point is worked out from that sequence, which would otherwise run off for ever.
@@ -67,6 +68,7 @@ def project_iterates(state: optax.OptState, domain: ConvexSet) -> optax.OptState
     def mend(node: Any) -> Any:
         if not is_schedule_free(node):
             return node
-        return node._replace(z=map_factors(project, restrict(domain, node.z), node.z))
+        z = map_factors(project, restrict(domain, node.z), node.z)
+        return node._replace(z=_tree.where(moves, z, node.z))
 
     return jax.tree.map(mend, state, is_leaf=is_schedule_free)

@@ -3,6 +3,8 @@
 The plain ``target - x`` is not: from 1 towards 1e-9, float32 stores exactly 0.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,12 +61,16 @@ def glide_between(
     floor, ceiling = inner_bounds(lower, upper, _tree.widen(upper) - _tree.widen(lower))
     down, up = floor - x, ceiling - x
     factor = jnp.minimum(beta.astype(x.dtype), _below_one(x.dtype))
-    step = clip(factor * clip(u, down, up), down, up)  # Only an entry not yet inside is cut twice.
-    entry = clip(_inward.pull_between(x, lower, upper) if pull else x, floor, ceiling)
+    rest: Any = 0
+    if pull:
+        # `constrain` has checked the gradient, of which an optimizer can still make a NaN.
+        moves, rest = moves & (u == u), _inward.pull_between(x, lower, upper) - x
+    # Only an entry that is not yet inside is cut a second time.
+    step = clip(jnp.where(moves, factor * clip(u, down, up), rest), down, up)
     stranded = (beta > 0) & (beta < 1) & ((x <= lower) | (x >= upper))
     # Where beta is a constant, the compiler drops the side not taken.
     step = jnp.where(beta < 1, step, _up_to(x, clip(x + u, lower, upper)))
-    return jnp.where(moves & (u == u), step, jnp.where(stranded, entry - x, 0))
+    return jnp.where(moves | stranded, step, 0)
 
 
 def promote(new: PyTree, old: PyTree) -> PyTree:

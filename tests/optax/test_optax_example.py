@@ -22,7 +22,7 @@ def independent_pixels():
     return -np.mean(held_out @ np.log(p) + (1 - held_out) @ np.log1p(-p))
 
 
-@pytest.mark.parametrize("name", ["glide", "project and clip", "softmax"])
+@pytest.mark.parametrize("name", ["constrain", "glide", "project and clip", "softmax"])
 def test_it_learns_with_positive_weights(name):
     outcome = runs(name)
     assert np.all(outcome.held_out < independent_pixels() - 4)

@@ -102,6 +102,16 @@ def test_adam_glides_to_the_boundary_for_100_000_steps(name, dtype):
     assert check(case, path, dtype) <= (16 if dtype == "bfloat16" else 64)
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("box", "float32"), ("box", "bfloat16"), ("simplex", "bfloat16"), ("ball", "bfloat16")],
+)
+def test_constrained_adam_stays_inside_for_100_000_steps(name, dtype):
+    case = CASES[name]
+    path, _ = run(sgm.constrain(optax.adam(0.1), case.domain), case, dtype)
+    assert check(case, path, dtype) <= 16
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["box", "simplex"])
 def test_optimizer_and_its_average_stay_inside_for_100_000_steps(name, dtype):
