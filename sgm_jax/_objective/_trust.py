@@ -28,14 +28,21 @@ from sgm_jax.sets import ConvexSet
 _FARTHEST = 1e-3  # In radii. The last try is the first that goes this far.
 
 
+class Doubts(NamedTuple):
+    """What a run has learnt of the objective's ties."""
+
+    harmless: Array  # The hash of those that hold all around.
+    any: Array  # Whether the oracle ever gave a slope that could not be trusted.
+
+
 class _Search(NamedTuple):
     share: Array  # Of a radius, in the last try: 0 before the first, and infinite after a success.
     cut: Cut
     ties: Array
 
 
-def no_ties() -> Array:
-    return jnp.zeros((), jnp.uint32)
+def no_doubts() -> Doubts:
+    return Doubts(jnp.zeros((), jnp.uint32), jnp.array(False))
 
 
 def raw_cut(
@@ -52,26 +59,27 @@ def trusted_cut(
     problem: Problem,
     x: PyTree,
     seen: Evaluation,
-    harmless: Array,
+    doubts: Doubts,
     seed: Array,
     wanted: Array,
     mends_nan: bool,
-) -> tuple[Cut, Array]:
-    """A cut at ``x`` or close by, and the hash of the ties that are now known to be harmless.
+) -> tuple[Cut, Doubts]:
+    """A cut at ``x`` or close by, and the doubts as they now stand.
 
     Args:
         problem: One with an exact oracle.
         x: A feasible point.
         seen: What the oracle said there.
-        harmless: What the last call returned, or at first `no_ties`.
+        doubts: What the last call returned, or at first `no_doubts`.
         seed: An integer that picks the direction in which to look.
         wanted: Whether the cut will be used. If not, no other point is tried.
         mends_nan: Whether to look close by if the value is finite and the slope is not.
     """
     cut, ties = raw_cut(problem, x, seen)
     if ties is None and not mends_nan:
-        return cut, harmless
-    ties = no_ties() if ties is None else ties
+        return cut, doubts
+    harmless = doubts.harmless
+    ties = harmless if ties is None else ties
     doubted = jnp.where(seen.ok, (ties != 0) & (ties != harmless), mends_nan)
     epsilon, radius = _tree.eps(x), jnp.asarray(problem.radius, _tree.scalar_dtype(x))
 
@@ -82,15 +90,20 @@ def trusted_cut(
         # The first try may go any way, so that a method that stays put gets cuts from all sides.
         push = scatter(problem.domain, x, radius, seed, inward=~first)
         point = approach(problem.domain, x, _tree.add_scaled(x, share, push))
+        # A tie can hold all over a face of the set, so the point must be sure to leave the face.
+        middle = _tree.sub(problem.domain.interior_point(x), point)
+        pace = share / 8 * jnp.minimum(radius / _tree.dot(middle, middle) ** 0.5, 1)
+        point = _tree.add_scaled(point, pace, middle)
         cut, ties = raw_cut(problem, point, problem._evaluate(point, None))
-        ties = no_ties() if ties is None else ties
+        ties = harmless if ties is None else ties
         clean = (cut.error < jnp.inf) & ((ties == 0) | (ties == harmless))
         return _Search(jnp.where(clean, jnp.inf, share), cut, ties)
 
     looks = wanted & doubted & jnp.isfinite(seen.value)
     start = _Search(jnp.where(looks, jnp.zeros_like(radius), jnp.inf), cut, ties)
     end = lax.while_loop(lambda search: search.share < _FARTHEST, look, start)
-    return end.cut, jnp.where(end.share < jnp.inf, end.ties, harmless)
+    harmless = jnp.where(end.share < jnp.inf, end.ties, harmless)
+    return end.cut, Doubts(harmless, doubts.any | (looks & (ties != harmless)))
 
 
 def scatter(domain: ConvexSet, x: PyTree, radius: Array, seed: Array, inward: ArrayLike) -> PyTree:

@@ -27,7 +27,7 @@ class State(NamedTuple):
     status: Array
     best: Array
     key: Array | None = None
-    harmless_ties: Array | None = None
+    doubts: _trust.Doubts | None = None
     certificate: _certificate.Certificate | None = None
     x_best: PyTree = None
     x_last: PyTree = None
@@ -76,7 +76,7 @@ class Trial(Struct):
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
             key=None if self.problem.oracle is None else key,
-            harmless_ties=_trust.no_ties() if self.certify or self.method.uses_cuts else None,
+            doubts=_trust.no_doubts() if self.certify or self.method.uses_cuts else None,
             certificate=_certificate.init(x0) if self.certify else None,
         )
         if self.report:
@@ -95,10 +95,10 @@ class Trial(Struct):
         x, setting = state.x, self._setting(state.x)
         key = None if state.key is None else jax.random.fold_in(state.key, count)
         seen = self.problem._evaluate(x, key)
-        running, harmless = state.status == RUNNING, state.harmless_ties
-        if harmless is not None:
-            cut, harmless = _trust.trusted_cut(
-                self.problem, x, seen, harmless, count, running, mends_nan=self.method.uses_cuts
+        running, doubts = state.status == RUNNING, state.doubts
+        if doubts is not None:
+            cut, doubts = _trust.trusted_cut(
+                self.problem, x, seen, doubts, count, running, mends_nan=self.method.uses_cuts
             )
             seen = seen._replace(cut=cut)
         move = self.method._step(state.memory, x, seen, count, setting)
@@ -126,7 +126,7 @@ class Trial(Struct):
             memory=move.memory,
             status=status,
             best=best,
-            harmless_ties=harmless,
+            doubts=doubts,
             certificate=certificate,
         )
         if state.steps is not None:
@@ -177,6 +177,10 @@ class Trial(Struct):
             holds = (weight > 0) & (theorem >= 0) & (status != Status.NOT_CONVEX)
             if problem.oracle is not None:
                 holds &= _ergodic.weights_ignore_noise(self.method)
+            if state.doubts is not None and state.certificate is not None:
+                # The theorem assumes true subgradients. Past a tie, the certificate must agree.
+                certified = problem.value(x_avg) - state.certificate.lower
+                theorem = jnp.where(state.doubts.any, jnp.maximum(theorem, certified), theorem)
             bound = jnp.where(holds, theorem, bound)
         if problem.oracle is not None:
             x, value = x_avg, problem.value(x_avg)

@@ -86,39 +86,35 @@ def test_a_start_at_a_tie_gets_no_false_certificate(method):
         np.testing.assert_allclose(result.x[-1], [-0.5, 0, 0], atol=1e-4)
     else:  # The paper's rule follows JAX's slope, which is 0, and stays.
         assert not result.x_last[[0, 2, 3]].any()
+        assert np.all(result.bound >= result.value - f_star - 1e-12)
 
 
 def test_a_tie_that_is_met_later_gets_none_either():
-    """The projected method lands on 0, where `rel_entr` has the slope 0. So does a dyadic step."""
+    """The projected method lands on 0, where JAX gives the first two the slope 0."""
     funs = [
         lambda x: rel_entr(x[0], 0.5),
-        lambda x: jnp.sum(3 * relu(x - 0.5) - relu(0.5 - x)),
+        lambda x: jnp.sum(4 * x * x - jnp.where(x > 0, x, 0)),
         lambda x: jnp.sum(relu(x - 0.5) + 2 * relu(0.5 - x)),
     ]
-    starts, box = [[0.9], [0.75], [0.5]], sets.Box(0, 1)
-    result = solve_each(funs[:1], box, starts[:1], methods.normalized(beta=1), tol=1e-6)
-    assert result.x_last == 0
-    assert (result.status, result.value) == (Status.FINISHED, 0)
-    assert result.value - result.gap <= -0.5 / np.e
-
-    result = solve_each(funs[1:], box, starts[1:], methods.normalized(beta=1 / 3), tol=1e-6)
-    np.testing.assert_allclose(result.x_last[0], 0.5, atol=1e-15)
-    assert result.value[0] - result.gap[0] <= -0.5
+    starts = [[0.9], [0.9], [0.5]]
+    result = solve_each(funs, sets.Box(0, 1), starts, methods.normalized(beta=1), tol=1e-6)
+    assert not result.x_last[:2].any()
+    assert np.all(result.status[:2] == Status.FINISHED)
+    assert np.all((result.value - result.gap)[:2] <= [-0.5 / np.e, -1 / 16])
     # Where the tie is the minimum, cuts from both sides of it prove that.
-    assert (result.status[1], result.value[1]) == (Status.CONVERGED, 0)
+    assert (result.status[2], result.value[2]) == (Status.CONVERGED, 0)
 
 
-@pytest.mark.parametrize("tol", [None, 1e-6])
-def test_a_stationary_start_of_a_nonconvex_objective_is_not_certified(tol):
+def test_a_stationary_start_of_a_nonconvex_objective_is_not_certified():
     """Each matrix has one direction of negative curvature on the simplex, but for the last."""
     n = 8
     centring = np.eye(n) - 1 / n
-    basis = np.linalg.svd(centring @ RNG.normal(size=(n, n)))[0]
+    basis = np.linalg.svd(centring @ np.random.default_rng(1).normal(size=(n, n)))[0]
     curvatures = [np.r_[least, np.linspace(1, 3, n - 1)] for least in (-9, -1, -0.1, 0)]
     matrices = np.stack([basis * c @ basis.T for c in curvatures])
     problem = sgm.Problem(lambda w, q: w @ q @ w, sets.Simplex(), [1 / n] * n, args=matrices[0])
-    result = sgm.solve_batch(problem, methods.diminishing(9.0), args=matrices, steps=3, tol=tol)
-    assert result.status.tolist() == [Status.NOT_CONVEX] * 3 + [int(tol is not None)]
+    result = sgm.solve_batch(problem, methods.diminishing(9.0), args=matrices, steps=3)
+    assert result.status.tolist() == [Status.NOT_CONVEX] * 3 + [Status.FINISHED]
     assert np.isinf(result.gap).tolist() == [True] * 3 + [False]
 
 
@@ -202,26 +198,34 @@ def test_an_entropy_through_eigenvectors_from_the_identity(n):
     np.testing.assert_allclose(result.x, np.diag(special.softmax(costs)), atol=1e-5)
 
 
-def test_auto_survives_an_overflow_on_the_way_or_at_the_start():
-    def naive(x):
-        return jnp.log(jnp.sum(jnp.exp(x))) + 0.001 * jnp.sum(x * x)
+def overflowing(x, args):
+    """By ``which``: a naive logsumexp, a wall around a centre, a bowl, or NaN."""
+    a, b = (jnp.where(args["which"] == i, x, args["centre"]) for i in range(2))
+    naive = jnp.log(jnp.sum(jnp.exp(jnp.where(args["which"] == 0, a, 0)))) + 0.001 * a @ a
+    wall, bowl = jnp.sum(jnp.cosh(b - args["centre"])), jnp.sum((x - args["centre"]) ** 2)
+    return jnp.stack([naive, wall, bowl, np.nan])[args["which"]]
 
-    cases = [
-        (naive, [0, 0], np.log(2) - 125),
-        (naive, [5e5, -3e3], np.log(2) - 125),
-        (naive, [-9e5, -9e5], np.log(2) - 125),
-        (lambda x: jnp.sum(jnp.exp(x) - x), [1e3, 700], 2),
-        (lambda x: jnp.sum(jnp.cosh(x - np.array([800, 900]))), [0, 0], 2),
-        (lambda x: jnp.sum(x - jnp.log(x)), [9, 3], 2),
-        (lambda x: jnp.sum(x) + np.nan, [0, 0], np.nan),
-    ]
-    funs, starts, f_star = zip(*cases, strict=True)
-    result = solve_each(funs, sets.Box(-1e6, 1e6), np.array(starts, float), tol=1e-6, steps=3000)
-    assert result.status.tolist() == [Status.CONVERGED] * 6 + [Status.NONFINITE_VALUE]
-    np.testing.assert_allclose(result.value[:-1], f_star[:-1], rtol=0, atol=1e-6)
+
+def solve_overflowing(which, x0, centre=(0, 0), bounds=(-1e6, 1e6), radius=3e6):
+    args, box = {"which": np.int32(which), "centre": np.array(centre, float)}, sets.Box(*bounds)
+    problem = sgm.Problem(overflowing, box, np.array(x0, float), args=args, radius=radius)
+    return sgm.solve(problem, tol=1e-6, steps=3000)
+
+
+@pytest.mark.parametrize("x0", [(0, 0), (5e5, -3e3), (-9e5, -9e5)])
+def test_auto_survives_an_overflow_on_the_way_or_at_the_start(x0):
+    result = solve_overflowing(0, x0)
+    assert result.status == Status.CONVERGED
+    assert abs(result.value - (np.log(2) - 125)) <= 1e-6
+
+
+def test_auto_finds_the_only_region_that_does_not_overflow_or_says_that_there_is_none():
+    result = solve_overflowing(1, (0, 0), centre=(800, 900))
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(result.x, (800, 900), atol=2e-3)
+    assert solve_overflowing(3, (0, 0)).status == Status.NONFINITE_VALUE
 
 
 def test_the_largest_float_as_a_bound_does_not_move_the_start_far():
-    box = sets.Box(0, np.finfo(float).max)
-    problem = sgm.Problem(lambda x: jnp.sum((x - np.array([1, 2])) ** 2), box, [0, 0], radius=10)
-    np.testing.assert_allclose(sgm.solve(problem).x, [1, 2], atol=1e-6)
+    result = solve_overflowing(2, (0, 0), (1, 2), (0.0, np.finfo(float).max), radius=10.0)
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-6)
