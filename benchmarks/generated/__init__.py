@@ -1,0 +1,1 @@
+"""Seeded convex problems, each with a twin in CVXPY."""
