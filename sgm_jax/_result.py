@@ -33,19 +33,21 @@ _MESSAGES = {
     Status.FINISHED: "Made all the steps that were asked for.",
     Status.CONVERGED: "The certified gap reached tol.",
     Status.NOT_CONVEX: (
-        "The subgradients contradict a value that was seen, so no gap is claimed. Either the "
-        "objective is not convex, or `subgradient` is wrong."
+        "The subgradients contradict a value by far more than rounding, so no gap is claimed. "
+        "Either the objective is not convex, or `subgradient` or a custom derivative is wrong."
     ),
     Status.NO_SUBGRADIENT: (
         "Reached a boundary point that has no subgradient. Use beta < 1 to stay inside."
     ),
     Status.NONFINITE_GRADIENT: (
         "Found no finite gradient at an interior point. Autodiff gives NaN at some kinks, such as "
-        "norm(x) at 0: pass subgradient= to Problem."
+        "norm(x) at 0: use auto(), which goes past them, or pass subgradient= to Problem. If it "
+        "does so everywhere, look for a jnp.where whose other branch is NaN or infinite."
     ),
     Status.NONFINITE_VALUE: (
         "The objective is NaN or infinite at an interior point. Check the data, and that the "
-        "objective is defined on the whole domain."
+        "objective is defined on the whole domain. If it overflows, use auto(), which steps back, "
+        "or start where it is finite."
     ),
     Status.INFEASIBLE_START: (
         "x0 is outside the domain, or is not finite. Start inside it, or pass domain.project(x0)."
@@ -103,7 +105,8 @@ class Result:
         alive: Whether the trial never failed.
         status: A `Status` code; `message` spells it out.
         steps: The number of updates made, including one that led to a failure.
-        gap: A certified upper bound on ``value - f*``. Infinite where none can be given.
+        gap: An upper bound on ``value - f*``, proved for a convex objective with an allowance for
+            rounding. Infinite where none can be given.
         bound: The paper's bound on ``f(x_avg) - f*``. Under a stochastic oracle it holds only for
             the means of both sides over trials. Infinite where no theorem applies: for `auto`,
             for an objective found not convex, and for weights that depend on a noisy subgradient.
