@@ -21,6 +21,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from contenders import measure
 from convergence import cases, conic, figure, files, first_order, gliding, report
 from convergence.runs import Budget, Run
 
@@ -84,7 +85,7 @@ def main(argv: list[str] | None = None) -> None:
         "format": 1,
         "calls": budget.calls,
         "target": report.TARGET,
-        "device": jax.devices()[0].device_kind,
+        "device": measure.device(),
         "versions": {name: metadata.version(name) for name in ("jax", "jaxopt", "clarabel")},
         "problems": records,
     }
@@ -93,6 +94,7 @@ def main(argv: list[str] | None = None) -> None:
         runs = {name: run for name, solver in SOLVERS.items() if (run := solver(case, budget))}
         records[problem] = report.record(runs, case.f_star)
         (out / "accuracy.json").write_text(json.dumps(document, allow_nan=False))
+    print(f"On {document['device']}.\n")
     print(report.markdown(records, list(SOLVERS), budget.calls))
     for against in ("calls", "seconds"):
         figure.draw(records, against).savefig(out / f"accuracy_{against}.png", dpi=110)

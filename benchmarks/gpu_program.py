@@ -8,7 +8,6 @@ as the same program takes them on the CPU. The plain loop is throughput.py's, on
 """
 
 import argparse
-import dataclasses
 import functools
 import json
 import sys
@@ -49,7 +48,6 @@ def _plain(counter: Any, trials: int) -> Program:
 
 def workload(name: str) -> Row:
     work = workloads.workloads()[name]()
-    work = dataclasses.replace(work, tol=max(work.tol, 1e-5))  # What float32 can resolve.
     ours = capture(functools.partial(workloads.library(work).count, 0, work.trials))
     return compare(name, ours, _plain(with_jax.counter(work, chunk=None), work.trials))
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from contenders import measure
 
 import sgm_jax as sgm
 from sgm_jax._solve._solve import make_trial
@@ -53,6 +54,7 @@ def report(name: str, problem: sgm.Problem) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     simplex, x0 = sgm.sets.Simplex(), np.full(10, 0.1)
+    print(measure.machine(), "\n")
     print("| Objective | `solve` (µs) | Tracing (µs) | Share |\n|---|---|---|---|")
     report("from the gallery", sgm.problems.entropy(10))
     report("reads only `args` and constants", sgm.Problem(with_args, simplex, x0, args=COSTS))

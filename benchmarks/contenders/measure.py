@@ -2,9 +2,11 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import platform
 import re
+import sys
 import time
 from collections.abc import Callable, Hashable
 from importlib import metadata
@@ -13,6 +15,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from sgm_jax._util import _fallback
 
 Name = TypeVar("Name", bound=Hashable)
 Job = Callable[[], Any]
@@ -59,9 +63,21 @@ def peak_bytes(job: Job) -> int | None:
     return max(resident_bytes() - before, 0)
 
 
+def device() -> str:
+    """The kind of device that runs. Says so if a GPU was meant to, and does not."""
+    _say_once(_fallback.notice())
+    return jax.devices()[0].device_kind
+
+
+@functools.cache
+def _say_once(warning: str | None) -> None:
+    if warning:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
 def machine() -> dict[str, Any]:
     return {
-        "device": jax.devices()[0].device_kind,
+        "device": device(),
         "devices": jax.device_count(),
         "cores": len(os.sched_getaffinity(0))
         if hasattr(os, "sched_getaffinity")

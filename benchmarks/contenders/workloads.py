@@ -1,4 +1,4 @@
-"""Four Monte Carlo workloads. All use ``lipschitz_free(a=1, beta=0.5)``, in float64."""
+"""Four Monte Carlo workloads. All use ``lipschitz_free(a=1, beta=0.5)``."""
 
 import dataclasses
 import zipfile
@@ -83,9 +83,9 @@ def flu(path: Path | None) -> sgm.Problem:
 
 
 def workloads(flu_file: Path | None = None) -> dict[str, Callable[[], Workload]]:
-    problems = sgm.problems
+    problems, finest = sgm.problems, 1e-9 if jax.config.jax_enable_x64 else 1e-5
     return {
-        "ellipse": lambda: Workload("ellipse", problems.ellipse(*K, LEVEL), 65_536, 100, 1e-9),
+        "ellipse": lambda: Workload("ellipse", problems.ellipse(*K, LEVEL), 65_536, 100, finest),
         "renegar": lambda: Workload("renegar", problems.renegar(), 65_536, 1000, 5e-3),
         "entropy": lambda: Workload("entropy", problems.entropy(1000, UPPER), 4096, 10, 1e-2),
         "flu": lambda: Workload("flu", flu(flu_file), 1024, 100, 0.1),

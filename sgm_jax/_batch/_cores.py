@@ -5,11 +5,14 @@ run freely, since a compiled function releases the GIL.
 """
 
 import collections
+import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sgm_jax._util import _cgroups
 from sgm_jax._util._modes import entry_point
@@ -48,4 +51,35 @@ def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
         while pending:
             yield pending.popleft().result()
     finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], None, None]:
+    """Each of ``streams``, while other cores work on the later ones. Close it to stop them.
+
+    That is for streams which mostly compile, as XLA does much of that on one core. They see JAX's
+    global settings only.
+    """
+    stopped, end = threading.Event(), object()
+    queues: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in streams]
+
+    def fill(stream: Iterable[Output], items: queue.SimpleQueue[Any]) -> None:
+        try:
+            for item in itertools.takewhile(lambda _: not stopped.is_set(), stream):
+                items.put(item)
+        finally:
+            items.put(end)
+
+    def drain(items: queue.SimpleQueue[Any], filled: Future[None]) -> Iterator[Output]:
+        while (item := items.get()) is not end:
+            yield item
+        filled.result()
+
+    pool = ThreadPoolExecutor(count(), thread_name_prefix="sgm_jax")
+    try:
+        yield from map(
+            drain, queues, [pool.submit(fill, *own) for own in zip(streams, queues, strict=True)]
+        )
+    finally:
+        stopped.set()
         pool.shutdown(cancel_futures=True)

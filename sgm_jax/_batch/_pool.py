@@ -17,7 +17,7 @@ from jax import Array, lax
 from sgm_jax._batch import _flow
 from sgm_jax._batch._lanes import one_lane
 from sgm_jax._batch._plan import Plan
-from sgm_jax._batch._stepper import Stepper
+from sgm_jax._batch._stepper import SHORT_RUN, Stepper
 from sgm_jax._trial._trial import RUNNING, State, Trial
 from sgm_jax._util._tree import PyTree
 
@@ -41,11 +41,11 @@ def run(
     seeds: PyTree,
     args: PyTree,
     used: Array | int,
-) -> tuple[PyTree, Array]:
+) -> tuple[PyTree, Array | None]:
     """For each of ``seeds`` and ``args``: ``start`` a trial, run it, and ``finish`` it.
 
     Arrays are laid out as in a `Pool`, of which only the first ``used`` tiles hold trials. Returns
-    what ``finish`` did, in some order and with zeros for unused tiles, and each trial's place.
+    what ``finish`` did, with zeros for unused tiles, and each trial's place if trials may move.
     """
     tiles, *_, width = jax.tree.leaves(seeds)[0].shape
     tile, calls = plan.tile(width), trial.steps + 1
@@ -56,14 +56,19 @@ def run(
     def finished(args: PyTree, state: State) -> PyTree:
         return tile.map(lambda args, state: finish(trial.with_args(args), state), args, state)
 
-    state = each_tile(started, used, args, seeds)
-    stepper = Stepper(plan, tile, trial, *one_lane(jax.eval_shape(_first, (args, state))))
-    pool = Pool(state, args, slots((tiles, width)))
-    if tiles == 1:
-        state = each_tile(functools.partial(stepper.to_the_end, calls=calls), used, args, state)
-        pool = pool._replace(state=state)
-    else:
-        pool = _drain(stepper, pool, jnp.int32(used), calls)
+    def stepper(args: PyTree, state: State) -> Stepper:
+        return Stepper(plan, tile, trial, *one_lane((args, state)))
+
+    def unpacked(args: PyTree, seeds: PyTree) -> PyTree:
+        state = started(args, seeds)
+        return finished(args, stepper(args, state).to_the_end(args, state, calls))
+
+    if tiles == 1 or calls <= SHORT_RUN:
+        return each_tile(unpacked, used, args, seeds), None
+    pool = Pool(each_tile(started, used, args, seeds), args, slots((tiles, width)))
+    pool = _drain(
+        stepper(*jax.eval_shape(_first, (args, pool.state))), pool, jnp.int32(used), calls
+    )
     return each_tile(finished, used, pool.args, pool.state), pool.place
 
 

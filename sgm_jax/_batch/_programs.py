@@ -97,7 +97,8 @@ class Job:
                     return fn(plan, *static, *jax.tree.unflatten(structure, leaves), *inputs)
 
             call.__name__ = fn.__name__
-            options = _xla.cpu_options() if self.threaded else None
+            tiled = any(isinstance(part, Layout) and part.size > 1 for part in static)
+            options = _xla.cpu_options(tiled) if self.threaded else None
             self._code[key] = jax.jit(call, compiler_options=options)
         return self._code[key]
 

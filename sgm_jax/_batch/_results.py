@@ -72,7 +72,7 @@ def _solve_pool(
         run = functools.partial(plan.tile(layout.width).map, recorded)
         return jax.tree.map(in_rows, _pool.each_tile(run, used, args, (x0, index)))
     result, place = _pool.run(plan, trial, start, Trial.finish, (x0, index), args, used)
-    if layout.tiles == 1:
+    if place is None:
         return jax.tree.map(in_rows, result)
     return jax.tree.map(functools.partial(_pool.take, slot=_pool.inverse(place)), result)
 

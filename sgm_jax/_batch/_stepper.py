@@ -18,6 +18,7 @@ from sgm_jax._util._tree import PyTree
 
 # Steps between two looks at the alive mask. On an accelerator the host waits for each.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 6, 64
+SHORT_RUN = 16  # Calls of the oracle. In so few, no look repays the time to compile it.
 
 
 class Stepper:
@@ -33,11 +34,12 @@ class Stepper:
 
     def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
         """Blocks of equal length, while any trial runs. None outlasts ``calls`` calls."""
-        on_cpu = self.tile.platform == "cpu"
-        blocks = -(-calls // _CPU_BLOCK) if on_cpu else max(calls // _ACCELERATOR_BLOCK, 1)
+        blocks = (
+            -(-calls // _CPU_BLOCK) if self.tile.platform == "cpu" else calls // _ACCELERATOR_BLOCK
+        )
+        if blocks <= 1 or calls <= SHORT_RUN:
+            return self.advance(args, state, jnp.int32(0), calls)
         length = -(-calls // blocks)
-        if blocks == 1:
-            return self.advance(args, state, jnp.int32(0), length)
         return lax.while_loop(
             lambda loop: _flow.any_lane(self.tile, loop[0].status == RUNNING),
             lambda loop: (self.advance(args, *loop, length), loop[1] + length),

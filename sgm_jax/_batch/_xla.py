@@ -9,9 +9,11 @@ import numpy as np
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # Or each step would copy the point.
 }
+_FOR_TILES = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # Each core has its own tile.
+# With no lanes to vectorize, JAX 0.10's older code generator is as fast, and compiles sooner.
+_FOR_ONE_TRIAL = {"xla_cpu_use_fusion_emitters": False}
 
 _probe = jax.jit(lambda: 0)
 
@@ -47,7 +49,8 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
-    if _accepts(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
+def cpu_options(tiled: bool) -> dict[str, Any]:
+    options = _CPU_OPTIONS | (_FOR_TILES if tiled else _FOR_ONE_TRIAL)
+    if _accepts(options):
+        return options
+    return {name: value for name, value in options.items() if _accepts({name: value})}

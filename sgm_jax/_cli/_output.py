@@ -18,7 +18,7 @@ from rich import progress
 from rich.console import Console
 
 from sgm_jax._batch._hosts import JobError
-from sgm_jax._util import _checks, _memory
+from sgm_jax._util import _checks, _fallback, _memory
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
 
@@ -133,6 +133,13 @@ def versions() -> dict[str, str]:
     return {"sgm-jax": ours, "jax": jax.__version__}
 
 
+def name_device() -> str:
+    """The kind of device that runs, with a warning if a GPU was meant to."""
+    if reason := _fallback.notice():
+        warnings.warn(reason, stacklevel=1)
+    return _memory.default_device().device_kind
+
+
 def environment(seed: int, dtype: str) -> dict[str, Any]:
     """What every JSON document records of its run."""
     device = _memory.default_device()
@@ -141,7 +148,7 @@ def environment(seed: int, dtype: str) -> dict[str, Any]:
         "dtype": dtype,
         "device": {
             "platform": device.platform,
-            "kind": device.device_kind,
+            "kind": name_device(),
             "count": jax.device_count(device.platform),
             "processes": jax.process_count(),
         },

@@ -3,11 +3,13 @@
 import csv
 import importlib.util
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from sgm_jax._batch import _cores
 from sgm_jax._cli import _flags, _output, _render
 from sgm_jax._experiments import _tables
 from sgm_jax._experiments._tables import Row
@@ -56,13 +58,15 @@ def reproduce(
         if out is not None:
             _prepare(out)
         dtype.activate()
+        run = f"seed {seed}, {dtype} on {_output.name_device()}"
+        tables = _cores.ahead([_tables.rows(number, seed, n) for number, n in starts.items()])
         try:
-            for number in starts:
-                new = _compute(number, seed, starts[number])
+            for number, rows in zip(starts, tables, strict=True):
+                new = _collect(number, rows)
                 parts |= new
                 pending.remove(number)
                 if not as_json:
-                    _render.show(number, new, f"seed {seed}, {dtype}")
+                    _render.show(number, new, run)
                 if out is not None:
                     _write_csv(out, new)
         except KeyboardInterrupt:
@@ -70,6 +74,7 @@ def reproduce(
             _output.note(f"Interrupted. For the rest, run it again with: {flags}")
             raise typer.Exit(_output.INTERRUPTED) from None
         finally:
+            tables.close()
             if as_json and parts:
                 document = {
                     "format_version": _FORMAT_VERSION,
@@ -94,10 +99,10 @@ def _prepare(out: Path) -> None:
         ) from None
 
 
-def _compute(number: int, seed: int, trials: int) -> dict[str, list[Row]]:
+def _collect(number: int, rows: Iterator[tuple[str, Row]]) -> dict[str, list[Row]]:
     parts: dict[str, list[Row]] = {}
     with _output.progress_bar(f"Table {number}", _tables.row_count(number)) as move_to:
-        for done, (name, row) in enumerate(_tables.rows(number, seed, trials), 1):
+        for done, (name, row) in enumerate(rows, 1):
             parts.setdefault(name, []).append(row)
             move_to(done)
     return parts

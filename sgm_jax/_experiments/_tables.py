@@ -3,6 +3,7 @@
 The paper states neither beta nor a, so each row records the ones that we use.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ import jax
 import numpy as np
 
 from sgm_jax import methods, problems
+from sgm_jax._batch import _results
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
 from sgm_jax._montecarlo._success import success_rate
 from sgm_jax._objective._problem import Problem
-from sgm_jax._solve._solve import solve_batch
+from sgm_jax._solve._solve import make_trial
 
 Row = dict[str, Any]
 
@@ -134,10 +136,12 @@ def _at_horizons(
     ones, and one compilation serves all.
     """
     stops, every = np.unique(horizons), math.gcd(*horizons)
+    # No table shows a gap, and the certificate would be most of the work.
+    trial = dataclasses.replace(make_trial(problem, method, stops[-1], None), certify=False)
     pieces = []
     for first in range(0, len(starts), _BATCH):
         x0 = starts[first : first + _BATCH]
-        result = jax.device_get(solve_batch(problem, method, x0=x0, steps=stops[-1], history=every))
+        result = jax.device_get(_results.solve_many(trial, None, every, x0, None))
         best, alive = (v[:, stops // every] for v in (result.history.best, result.history.alive))
         pieces.append((np.minimum(result.steps[:, None], stops), best, alive))
     columns = (np.concatenate(piece).T for piece in zip(*pieces, strict=True))

@@ -17,6 +17,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from sgm_jax._util._precision import full_precision
+
 Inputs = ParamSpec("Inputs")
 Output = TypeVar("Output")
 
@@ -54,10 +56,12 @@ def entry_point(fn: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
     return lenient
 
 
-def as_user(fn: object) -> contextlib.AbstractContextManager[None]:
-    """A block in which to call ``fn``. Unless it is our own, the user's modes hold there again."""
+@contextlib.contextmanager
+def as_user(fn: object) -> Iterator[None]:
+    """A block to call ``fn`` in: at full precision and, unless it is ours, in the user's modes."""
     ours = str(getattr(fn, "__module__", "")).startswith("sgm_jax.")
-    return _set(() if ours else _lifted.get())
+    with _set(() if ours else _lifted.get()), full_precision():
+        yield
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._util import _checks, _tree
+from sgm_jax._util._precision import full_precision
 from sgm_jax._util._tree import PyTree
 
 
@@ -74,7 +75,8 @@ def _guarded(fn: Callable, name: str, position: int, check: Callable) -> Callabl
         inputs = list(call.args)
         like = inputs[position] = _checks.point("x", inputs[position])
         try:
-            return check(name, fn(*inputs, **call.kwargs), like)
+            with full_precision():
+                return check(name, fn(*inputs, **call.kwargs), like)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"JAX cannot trace {name}. The point and the set's float attributes are traced, "

@@ -100,7 +100,9 @@ def margin(like: PyTree, offset: Array | float = 0.0, skew: Array | float = 0.0)
     """
     dtype = _tree.scalar_dtype(like)
     stored = _tree.eps(like) * (1 + offset + skew)
-    computed = float(jnp.finfo(dtype).eps) * (6 + _tree.size(like) ** 0.5 / 4 + offset + 3 * skew)
+    # In float32 a GPU's quotients may be off by two units in the last place, and its roots by one.
+    roundings = (18 if dtype == jnp.float32 else 6) + _tree.size(like) ** 0.5 / 4
+    computed = float(jnp.finfo(dtype).eps) * (roundings + offset + 3 * skew)
     return jnp.minimum(jnp.asarray(stored + computed, dtype), 0.25)
 
 
