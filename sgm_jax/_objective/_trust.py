@@ -1,8 +1,8 @@
 """Cuts that can be trusted.
 
 Where no choice between pieces is tied, the objective is smooth and autodiff gives its gradient.
-At a tie, or where autodiff gives NaN, the cut is taken at a point close by instead. That is as true
-a cut as any, and nearly as tight.
+At a tie the cut is taken at a point close by instead. That is as true a cut as any, and nearly as
+tight.
 
 Some ties hold all around a point, as in ``max(f(x), f(x))`` or for a row of zeros in the data. They
 are harmless, since the pieces are one function there. They show by outlasting every move, and their
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sgm_jax._objective._analysis import analyse
+from sgm_jax._objective._analysis import Analysis, analyse
 from sgm_jax._objective._cut import Cut
 from sgm_jax._objective._problem import Evaluation, Problem
 from sgm_jax._util import _tree
@@ -41,45 +41,61 @@ class _Search(NamedTuple):
     ties: Array
 
 
-def no_doubts() -> Doubts:
+def first_doubts(problem: Problem, x: PyTree) -> Doubts | None:
+    """The doubts at the start. ``None`` if there can be none, which spares all code for them."""
+    if problem.subgradient is not None:  # The user vouches for it.
+        return None
+    if jax.eval_shape(lambda x: _analyse(problem, x), x).ties is None:
+        return None
     return Doubts(jnp.zeros((), jnp.uint32), jnp.array(False))
 
 
-def raw_cut(
-    problem: Problem, x: PyTree, seen: Evaluation, thorough: bool = False
+def raw_cut(problem: Problem, x: PyTree, thorough: bool = False) -> tuple[Cut, Array | None]:
+    """The oracle's cut at ``x``, and the hash of the ties that put it in doubt."""
+    value, slope = problem._value_and_subgradient(x, problem.args)
+    # Cheaper to compile than the norm in an `Evaluation`.
+    ok = jnp.isfinite(value) & _tree.every(jax.tree.map(jnp.isfinite, slope))
+    if problem.has_subgradient is not None:
+        ok = problem._evaluate(x, None).ok
+    return _as_cut(problem, x, value, slope, ok, thorough)
+
+
+def _analyse(problem: Problem, x: PyTree, thorough: bool = False) -> Analysis:
+    return analyse(lambda x: problem._value(x, problem.args), x, thorough)
+
+
+def _as_cut(
+    problem: Problem, x: PyTree, value: Array, slope: PyTree, ok: Array, thorough: bool = False
 ) -> tuple[Cut, Array | None]:
-    """The cut that the oracle gave at ``x``, and the hash of the ties that put it in doubt."""
-    error, ties = analyse(lambda x: problem._value(x, problem.args), x, thorough)
-    error = jnp.maximum(error, 4 * _tree.eps(x) * abs(seen.value))
-    cut = Cut(x, seen.value, seen.grad, jnp.where(seen.ok & (error < jnp.inf), error, jnp.inf))
-    return cut, ties if problem.subgradient is None else None  # The user vouches for their own.
+    error, ties = _analyse(problem, x, thorough)
+    error = jnp.maximum(error, 4 * _tree.eps(x) * abs(value))
+    return Cut(x, value, slope, jnp.where(ok & (error < jnp.inf), error, jnp.inf)), ties
 
 
 def trusted_cut(
     problem: Problem,
     x: PyTree,
     seen: Evaluation,
-    doubts: Doubts,
+    doubts: Doubts | None,
     seed: Array,
     wanted: Array,
     mends_nan: bool,
-) -> tuple[Cut, Doubts]:
+) -> tuple[Cut, Doubts | None]:
     """A cut at ``x`` or close by, and the doubts as they now stand.
 
     Args:
         problem: One with an exact oracle.
         x: A feasible point.
         seen: What the oracle said there.
-        doubts: What the last call returned, or at first `no_doubts`.
+        doubts: What the last call returned, or at first `first_doubts`.
         seed: An integer that picks the direction in which to look.
         wanted: Whether the cut will be used. If not, no other point is tried.
-        mends_nan: Whether to look close by if the value is finite and the slope is not.
+        mends_nan: Whether to look close by also where only the slope is not finite.
     """
-    cut, ties = raw_cut(problem, x, seen)
-    if ties is None and not mends_nan:
+    cut, ties = _as_cut(problem, x, seen.value, seen.grad, seen.ok)
+    if doubts is None or ties is None:
         return cut, doubts
     harmless = doubts.harmless
-    ties = harmless if ties is None else ties
     doubted = jnp.where(seen.ok, (ties != 0) & (ties != harmless), mends_nan)
     epsilon, radius = _tree.eps(x), jnp.asarray(problem.radius, _tree.scalar_dtype(x))
 
@@ -94,8 +110,8 @@ def trusted_cut(
         middle = _tree.sub(problem.domain.interior_point(x), point)
         pace = share / 8 * jnp.minimum(radius / _tree.dot(middle, middle) ** 0.5, 1)
         point = _tree.add_scaled(point, pace, middle)
-        cut, ties = raw_cut(problem, point, problem._evaluate(point, None))
-        ties = harmless if ties is None else ties
+        cut, ties = raw_cut(problem, point)
+        assert ties is not None
         clean = (cut.error < jnp.inf) & ((ties == 0) | (ties == harmless))
         return _Search(jnp.where(clean, jnp.inf, share), cut, ties)
 

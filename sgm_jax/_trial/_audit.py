@@ -59,7 +59,7 @@ def refutes(
         given = _tree.where(old.turn == _WITNESS, certificate.witness, x)
         point = _tree.where(old.turn >= 0, _trust.approach(domain, base, y), given)
 
-        cut, _ = _trust.raw_cut(problem, point, problem._evaluate(point, None), thorough=True)
+        cut, _ = _trust.raw_cut(problem, point, thorough=True)
         below = cut.value + _MARGIN * cut.error < lower - noise * abs(lower)
         explains = (old.turn == _WITNESS) | (cut.error < jnp.inf)
         explains &= certificate.conflict <= _MARGIN * cut.error

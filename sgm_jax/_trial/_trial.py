@@ -76,7 +76,7 @@ class Trial(Struct):
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
             key=None if self.problem.oracle is None else key,
-            doubts=_trust.no_doubts() if self.certify or self.method.uses_cuts else None,
+            doubts=_trust.first_doubts(self.problem, x0) if self._takes_cuts() else None,
             certificate=_certificate.init(x0) if self.certify else None,
         )
         if self.report:
@@ -96,7 +96,7 @@ class Trial(Struct):
         key = None if state.key is None else jax.random.fold_in(state.key, count)
         seen = self.problem._evaluate(x, key)
         running, doubts = state.status == RUNNING, state.doubts
-        if doubts is not None:
+        if self._takes_cuts():
             cut, doubts = _trust.trusted_cut(
                 self.problem, x, seen, doubts, count, running, mends_nan=self.method.uses_cuts
             )
@@ -187,6 +187,9 @@ class Trial(Struct):
             value = jnp.where(status == Status.INFEASIBLE_START, jnp.inf, value)
         alive = is_alive(state.status)
         return Result(x, value, state.x_last, x_avg, alive, status, state.steps, gap, bound)
+
+    def _takes_cuts(self) -> bool:
+        return self.certify or self.method.uses_cuts
 
     def _setting(self, x: PyTree) -> Setting:
         radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))

@@ -57,7 +57,7 @@ def through_scan(x):
     return lax.scan(lambda total, v: (total + relu(v) - relu(-v), None), 0.0, x)[0]
 
 
-# On [-1, 1]^3 from 0, with the optimal value. JAX's slope there is no subgradient, or is NaN.
+# On [-1, 1]^3 from 0, with the optimal value. JAX's slope there is no subgradient.
 AT_ZERO = [
     (lambda x: softplus(5 * x[0]), np.log1p(np.exp(-5))),
     (logistic, logistic_optimum()),
@@ -74,8 +74,6 @@ AT_ZERO = [
 @pytest.mark.parametrize("method", [None, methods.normalized()], ids=["auto", "normalized"])
 def test_a_start_at_a_tie_gets_no_false_certificate(method):
     funs, f_star = zip(*AT_ZERO, strict=True)
-    if method is None:
-        funs, f_star = (*funs, lambda x: jnp.linalg.norm(x) ** 2 + x[0]), (*f_star, -0.25)
     starts, box = np.zeros((len(funs), 3)), sets.Box(-1, 1)
     result = solve_each(funs, box, starts, method, steps=300, tol=1e-8, history=True)
     assert np.all(result.status <= Status.CONVERGED)
@@ -83,7 +81,6 @@ def test_a_start_at_a_tie_gets_no_false_certificate(method):
     if method is None:
         assert np.all(result.status == Status.CONVERGED)
         np.testing.assert_allclose(result.value, f_star, rtol=0, atol=1e-8)
-        np.testing.assert_allclose(result.x[-1], [-0.5, 0, 0], atol=1e-4)
     else:  # The paper's rule follows JAX's slope, which is 0, and stays.
         assert not result.x_last[[0, 2, 3]].any()
         assert np.all(result.bound >= result.value - f_star - 1e-12)
@@ -199,11 +196,12 @@ def test_an_entropy_through_eigenvectors_from_the_identity(n):
 
 
 def overflowing(x, args):
-    """By ``which``: a naive logsumexp, a wall around a centre, a bowl, or NaN."""
+    """By ``which``: a naive logsumexp, a wall around a centre, a bowl, NaN, or a squared norm."""
     a, b = (jnp.where(args["which"] == i, x, args["centre"]) for i in range(2))
     naive = jnp.log(jnp.sum(jnp.exp(jnp.where(args["which"] == 0, a, 0)))) + 0.001 * a @ a
     wall, bowl = jnp.sum(jnp.cosh(b - args["centre"])), jnp.sum((x - args["centre"]) ** 2)
-    return jnp.stack([naive, wall, bowl, np.nan])[args["which"]]
+    square = jnp.linalg.norm(jnp.where(args["which"] == 4, x, 1)) ** 2 + x[0]
+    return jnp.stack([naive, wall, bowl, np.nan, square])[args["which"]]
 
 
 def solve_overflowing(which, x0, centre=(0, 0), bounds=(-1e6, 1e6), radius=3e6):
@@ -224,6 +222,12 @@ def test_auto_finds_the_only_region_that_does_not_overflow_or_says_that_there_is
     assert result.status == Status.CONVERGED
     np.testing.assert_allclose(result.x, (800, 900), atol=2e-3)
     assert solve_overflowing(3, (0, 0)).status == Status.NONFINITE_VALUE
+
+
+def test_auto_survives_a_nan_slope_at_the_start():
+    result = solve_overflowing(4, (0, 0), bounds=(-1.0, 1.0), radius=3.0)
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(result.x, [-0.5, 0], atol=1e-6)
 
 
 def test_the_largest_float_as_a_bound_does_not_move_the_start_far():

@@ -99,7 +99,7 @@ class Auto(Method):
         )
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
-        y = _control.where_needed(lost, lambda: _rescue.target(x, seen.grad, count, setting), y)
+        y = _control.where_needed(lost, lambda: _rescue.target(x, seen, count, setting), y)
         z = domain.retract_in_metric(y, metric)
         z = _tree.where(_tree.norm(z) < jnp.inf, z, base.x)  # If the step itself overflowed.
 
