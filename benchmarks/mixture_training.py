@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from contenders import measure
 from jax import Array
 from sklearn.datasets import load_digits
 
@@ -150,7 +151,10 @@ def main() -> None:
     names, seeds, steps = list(CONTENDERS), 10, 2000
     if options.quick:
         names, seeds, steps = names[:5], 2, 100
-    print(f"Median loss after {steps} steps: train / held out (finite runs, of {seeds})")
+    device = measure.device()
+    print(
+        f"Median loss after {steps} steps on {device}: train / held out (finite runs, of {seeds})"
+    )
     print("rate of the weights".ljust(29) + "".join(f"{rate:<21g}" for rate in WEIGHT_RATES))
     rows = []
     for name in names:
@@ -162,7 +166,13 @@ def main() -> None:
             line += f"{losses} ({row['finite']})".ljust(21)
         print(line, flush=True)
     options.out.mkdir(parents=True, exist_ok=True)
-    report = {"jax": jax.__version__, "seeds": seeds, "steps": steps, "rows": rows}
+    report = {
+        "device": device,
+        "jax": jax.__version__,
+        "seeds": seeds,
+        "steps": steps,
+        "rows": rows,
+    }
     (options.out / "mixture_training.json").write_text(json.dumps(report, indent=2))
 
 

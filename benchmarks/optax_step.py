@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from contenders.measure import device as device_kind
 from optax.projections import projection_box, projection_simplex
 
 import sgm_jax as sgm
@@ -121,7 +122,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     size = 10_000 if options.quick else 1_000_000
-    device = jax.devices()[0].device_kind
+    device = device_kind()
     print(f"{size:,} parameters on {device}, JAX {jax.__version__}: median (quartiles)")
     print(" " * 45 + "".join(title.ljust(22) for title in COLUMNS.values()) + "target")
     rows = []

@@ -119,3 +119,11 @@ def test_an_unbounded_domain_needs_a_radius_unless_the_rule_has_no_use_for_one(r
     with pytest.raises(ValueError, match="Pass radius="):
         run(optimizer().init, START)
     run(optimizer(methods.strongly_convex(1.0)).init, START)
+
+
+def test_optimizer_reads_what_a_rule_closes_over_at_each_update():
+    rates = [0.01]
+    opt = sgm.optimizer(BOX, methods.custom(lambda *_: rates[-1], beta=0.5))
+    for rate in (0.01, 0.02):
+        rates.append(rate)
+        assert_close(opt.update(COSTS, opt.init(START), START)[0], -0.5 * rate * COSTS)
