@@ -76,18 +76,47 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     return _jaxprs.apply(eqn, inputs)
 
 
+def _apply_to_norms(eqn: Any, inputs: list[Any], squares: dict[int, Array]) -> list[Any]:
+    """As `_apply`, but the root of a sum of ``squares`` has the slope 0 at 0, in place of NaN.
+
+    That leaves out a part of the directional derivative that is even. For a convex objective the
+    even part is not negative, so what remains is a subgradient.
+    """
+    name, known = eqn.primitive.name, [id(v) in squares for v in inputs]
+    if name == "jit":
+        apply = functools.partial(_apply_to_norms, squares=squares)
+        return _jaxprs.interpret(eqn.params["jaxpr"], inputs, apply)
+    if name == "sqrt" and all(known):
+        zero = inputs[0] == 0
+        return [jnp.where(zero, 0, lax.sqrt(jnp.where(zero, 1, inputs[0])))]
+    outputs = _apply(eqn, inputs)
+    product = name == "mul" and inputs[0] is inputs[1]
+    power = name == "square" or (name == "integer_pow" and eqn.params["y"] == 2)
+    total = name in ("add", "reduce_sum") and all(known)
+    if (product or power or total) and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+        squares[id(outputs[0])] = outputs[0]
+    return outputs
+
+
 def _hides_code(eqn: Any) -> bool:
     return eqn.primitive.name != "jit" and any(True for _ in core.jaxprs_in_params(eqn.params))
 
 
-def value_and_grad(fun: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
-    """As ``jax.value_and_grad(fun)(x)``, and through a ``while_loop`` too."""
+def value_and_grad(
+    fun: Callable[[PyTree], Array], x: PyTree, mends_norms: bool = False
+) -> tuple[Array, PyTree]:
+    """As ``jax.value_and_grad(fun)(x)``, and through a ``while_loop`` too.
+
+    With ``mends_norms``, a Euclidean norm has a slope at 0.
+    """
     traced = jax.make_jaxpr(fun)(x)
     equations = list(_jaxprs.equations(traced.jaxpr))
     loops = any(eqn.primitive.name == "while" for eqn in equations)
+    norms = mends_norms and any(eqn.primitive.name == "sqrt" for eqn in equations)
 
     def value(x: PyTree) -> Array:
-        return _jaxprs.interpret(traced, jax.tree.leaves(x), _apply)[0]
+        apply: Any = functools.partial(_apply_to_norms, squares={}) if norms else _apply
+        return _jaxprs.interpret(traced, jax.tree.leaves(x), apply)[0]
 
     def differentiate(x: PyTree) -> tuple[Array, PyTree]:
         try:

@@ -116,19 +116,21 @@ class Problem(Struct):
             raise ValueError("fun must return a real scalar, not a complex one. Take its `.real`.")
         return jnp.asarray(value, _tree.scalar_dtype(x))
 
-    def _value_and_subgradient(self, x: PyTree, args: PyTree) -> tuple[Array, PyTree]:
+    def _value_and_subgradient(
+        self, x: PyTree, args: PyTree, mends_norms: bool = False
+    ) -> tuple[Array, PyTree]:
         if self.subgradient is not None:
             given = functools.partial(call, "subgradient", self.subgradient, args=args)
             grad = _extrema.call(lambda x: shaped_as("subgradient", given(x), x), x)
             return self._value(x, args), grad
-        value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x)
+        value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x, mends_norms)
         # For complex points, JAX returns the conjugate of the direction of ascent.
         return value, jax.tree.map(jnp.conj, grad)
 
-    def _evaluate(self, x: PyTree, key: Array | None) -> Evaluation:
+    def _evaluate(self, x: PyTree, key: Array | None, mends_norms: bool = False) -> Evaluation:
         """Call the oracle once. ``key`` is for a stochastic one."""
         if self.oracle is None:
-            value, grad = self._value_and_subgradient(x, self.args)
+            value, grad = self._value_and_subgradient(x, self.args, mends_norms)
             ok = jnp.isfinite(value)
         else:
             assert key is not None

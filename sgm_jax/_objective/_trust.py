@@ -52,11 +52,11 @@ def first_doubts(problem: Problem, x: PyTree) -> Doubts | None:
 
 def raw_cut(problem: Problem, x: PyTree, thorough: bool = False) -> tuple[Cut, Array | None]:
     """The oracle's cut at ``x``, and the hash of the ties that put it in doubt."""
-    value, slope = problem._value_and_subgradient(x, problem.args)
+    value, slope = problem._value_and_subgradient(x, problem.args, mends_norms=True)
     # Cheaper to compile than the norm in an `Evaluation`.
     ok = jnp.isfinite(value) & _tree.every(jax.tree.map(jnp.isfinite, slope))
     if problem.has_subgradient is not None:
-        ok = problem._evaluate(x, None).ok
+        ok = problem._evaluate(x, None, mends_norms=True).ok
     return _as_cut(problem, x, value, slope, ok, thorough)
 
 

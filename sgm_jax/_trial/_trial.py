@@ -94,7 +94,7 @@ class Trial(Struct):
         """
         x, setting = state.x, self._setting(state.x)
         key = None if state.key is None else jax.random.fold_in(state.key, count)
-        seen = self.problem._evaluate(x, key)
+        seen = self.problem._evaluate(x, key, mends_norms=self.method.uses_cuts)
         running, doubts = state.status == RUNNING, state.doubts
         if self._takes_cuts():
             cut, doubts = _trust.trusted_cut(

@@ -196,12 +196,14 @@ def test_an_entropy_through_eigenvectors_from_the_identity(n):
 
 
 def overflowing(x, args):
-    """By ``which``: a naive logsumexp, a wall around a centre, a bowl, NaN, or a squared norm."""
+    """By ``which``: a naive logsumexp, a wall, a bowl, NaN, or a squared norm in two spellings."""
     a, b = (jnp.where(args["which"] == i, x, args["centre"]) for i in range(2))
     naive = jnp.log(jnp.sum(jnp.exp(jnp.where(args["which"] == 0, a, 0)))) + 0.001 * a @ a
     wall, bowl = jnp.sum(jnp.cosh(b - args["centre"])), jnp.sum((x - args["centre"]) ** 2)
     square = jnp.linalg.norm(jnp.where(args["which"] == 4, x, 1)) ** 2 + x[0]
-    return jnp.stack([naive, wall, bowl, np.nan, square])[args["which"]]
+    power = (jnp.sum(jnp.where(args["which"] == 5, x, 1) ** 2) ** 0.5) ** 2 + x[0]
+    nothing = jnp.linalg.norm(0 * x)  # Autodiff gives this the slope NaN everywhere.
+    return nothing + jnp.stack([naive, wall, bowl, np.nan, square, power])[args["which"]]
 
 
 def solve_overflowing(which, x0, centre=(0, 0), bounds=(-1e6, 1e6), radius=3e6):
@@ -224,8 +226,9 @@ def test_auto_finds_the_only_region_that_does_not_overflow_or_says_that_there_is
     assert solve_overflowing(3, (0, 0)).status == Status.NONFINITE_VALUE
 
 
-def test_auto_survives_a_nan_slope_at_the_start():
-    result = solve_overflowing(4, (0, 0), bounds=(-1.0, 1.0), radius=3.0)
+@pytest.mark.parametrize("which", [4, 5])
+def test_auto_survives_a_nan_slope_at_the_start(which):
+    result = solve_overflowing(which, (0, 0), bounds=(-1.0, 1.0), radius=3.0)
     assert result.status == Status.CONVERGED
     np.testing.assert_allclose(result.x, [-0.5, 0], atol=1e-6)
 
