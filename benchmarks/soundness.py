@@ -10,6 +10,7 @@ import sys
 
 import jax
 import numpy as np
+from contenders.measure import device
 from generated.forms import Form, Outcome
 from generated.regions import REGIONS
 
@@ -33,6 +34,7 @@ def main() -> int:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
+    print(device())
     tally: collections.Counter[tuple[str, str]] = collections.Counter()
     wrong = 0
     for seed in range(options.seed, options.seed + options.forms):
