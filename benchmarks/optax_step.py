@@ -124,7 +124,7 @@ def main() -> None:
     size = 10_000 if options.quick else 1_000_000
     device = device_kind()
     print(f"{size:,} parameters on {device}, JAX {jax.__version__}: median (quartiles)")
-    print(" " * 45 + "".join(title.ljust(22) for title in COLUMNS.values()) + "target")
+    print(" " * 45 + "".join(title.ljust(25) for title in COLUMNS.values()) + "target")
     rows = []
     donations = (False,) if options.quick else (False, True)
     for cell in itertools.product(options.sets, WRAPPERS, ("float32", "float64"), donations):
@@ -132,7 +132,7 @@ def main() -> None:
         rows.append(measure(*cell, size, rounds=3 if options.quick or name == "simplex" else 21))
         label = f"{name}, {wrapper}, {dtype}{', donated' * donate}"
         cells = (rows[-1][key] for key in COLUMNS)
-        text = "".join(f"{b:.3g} ({a:.3g}-{c:.3g})".ljust(22) for a, b, c in cells)
+        text = "".join(f"{b:.3g} ({a:.3g}-{c:.3g})".ljust(25) for a, b, c in cells)
         print(f"{label:45}{text}{rows[-1]['target']}", flush=True)
     options.out.mkdir(parents=True, exist_ok=True)
     report = {"device": device, "jax": jax.__version__, "rows": rows}
