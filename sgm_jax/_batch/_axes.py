@@ -60,5 +60,4 @@ def broadcast(eqn: Any, value: Any) -> Any:
 def bind(eqn: Any, *inputs: Any, **changes: Any) -> list[Any]:
     """The outputs of ``eqn`` on other inputs, with ``changes`` to its parameters."""
     eqn = eqn.replace(params=eqn.params | changes) if changes else eqn
-    outputs = _jaxprs.bind(eqn, *inputs)
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+    return _jaxprs.apply(eqn, list(inputs))

@@ -78,8 +78,7 @@ class Form:
         """The outputs of the function, for these constants and inputs."""
         values = self._fixed | dict(enumerate(inputs)) | {~i: c for i, c in enumerate(constants)}
         for eqn, reads, writes in self._steps:
-            outputs = _jaxprs.bind(eqn, *(values[slot] for slot in reads))
-            outputs = outputs if eqn.primitive.multiple_results else [outputs]
+            outputs = _jaxprs.apply(eqn, [values[slot] for slot in reads])
             values.update(zip(writes, outputs, strict=True))
         return [values[slot] for slot in self._outputs]
 
