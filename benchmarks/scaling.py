@@ -3,6 +3,7 @@
     python benchmarks/scaling.py [--quick] [SECTION ...]
 
 results  `solve_batch` against a plain loop that computes the same fields
+stopping the time when most trials stop early, over that when none does
 linear   ten times the trials, the steps and the dimension
 cores    one core against two (Linux)
 compile  the first call in a new process, and a call with another number of trials
@@ -65,6 +66,47 @@ def results(quick: bool) -> Iterator[Row]:
                 "plain, ms": 1e3 * np.median(times["plain"]),
                 "ours / plain": _ratio(times["ours"], times["plain"]),
             }
+
+
+def stopping(quick: bool) -> Iterator[Row]:
+    rounds, key = 3 if quick else 7, jax.random.key(0)
+
+    def row(name: str, early: measure.Job, full: measure.Job) -> Row:
+        stopped = float(early())
+        jax.block_until_ready(full())
+        times = measure.interleave({"early": early, "full": full}, rounds)
+        return {"job": name, "stop early": stopped, "early / full": _ratio(*times.values())}
+
+    def dying(problem: sgm.Problem, trials: int, beta: float) -> float:
+        options = {"key": key, "trials": trials // (16 if quick else 1), "steps": 100, "tol": 1e-9}
+        return 1 - sgm.success_rate(problem, sgm.methods.normalized(beta), **options).survival.rate
+
+    entropy = sgm.problems.entropy(30)
+    entropy = sgm.Problem(
+        entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=1.8
+    )
+    for name, problem, trials in (
+        ("ellipse", sgm.problems.ellipse(), 2**18),
+        ("entropy", entropy, 2**15),
+    ):
+        psg, gliding = (functools.partial(dying, problem, trials, beta) for beta in (1.0, 0.5))
+        yield row(f"success_rate, {name}: projecting / gliding", psg, gliding)
+
+    # With a scale of 1e12, rounding keeps the gap above tol for all 500 steps.
+    def converging(scales: np.ndarray) -> float:
+        result = sgm.solve_batch(fit, args=scales, tol=1e-6, steps=500)
+        return float(np.mean(np.asarray(result.status) == sgm.Status.CONVERGED))
+
+    target = np.linspace(-0.5, 1.5, 10)
+    fit = sgm.Problem(
+        lambda x, s: s * ((x - target) ** 2).sum(), sgm.sets.Box(0, 1), 0 * target + 0.5, args=1.0
+    )
+    for trials in (1000,) if quick else (1000, 10_000):
+        slow = np.random.default_rng(0).random(trials) < 0.02
+        few, all_ = (
+            functools.partial(converging, np.where(s, 1e12, 1)) for s in (slow, slow | True)
+        )
+        yield row(f"solve_batch, {trials:,} trials: 2% slow / all slow", few, all_)
 
 
 def linear(quick: bool) -> Iterator[Row]:
@@ -141,6 +183,7 @@ def memory(quick: bool) -> Iterator[Row]:
 
 SECTIONS = {
     "results": results,
+    "stopping": stopping,
     "linear": linear,
     "cores": cores,
     "compile": compiling,

@@ -122,7 +122,7 @@ class Job:
         x64 = jax.enable_x64.value
 
         def call(*inputs: Any) -> Any:
-            with jax.enable_x64(x64), jax.transfer_guard("allow"):  # Each thread has its own.
+            with jax.enable_x64(x64):  # Each thread has its own setting.
                 return program(self.leaves, *inputs)
 
         return call
