@@ -83,7 +83,7 @@ def stopping(quick: bool) -> Iterator[Row]:
 
     entropy = sgm.problems.entropy(30)
     entropy = sgm.Problem(
-        entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=1.8
+        entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=3
     )
     for name, problem, trials in (
         ("ellipse", sgm.problems.ellipse(), 2**18),
