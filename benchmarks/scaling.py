@@ -82,9 +82,7 @@ def stopping(quick: bool) -> Iterator[Row]:
         return 1 - sgm.success_rate(problem, sgm.methods.normalized(beta), **options).survival.rate
 
     entropy = sgm.problems.entropy(30)
-    entropy = sgm.Problem(
-        entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=3
-    )
+    entropy = sgm.Problem(entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=3)
     for name, problem, trials in (
         ("ellipse", sgm.problems.ellipse(), 2**18),
         ("entropy", entropy, 2**15),

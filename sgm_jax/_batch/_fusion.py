@@ -1,11 +1,12 @@
 """Says which values XLA's CPU compiler should store, and reduces in a way that it vectorizes.
 
 Each of its kernels has one output, and repeats all the cheap operations that lead to it. That is
-right for a short chain over a large array. It is wrong for a sum, and for a trial's scalar that
-would be worked out again for each unknown. And all that a branch reads is stored, even if the
+right for a short chain over a large array. It is wrong for a sum, for a long chain that many kernels
+read, and for a trial's scalar that would be worked out again for each unknown. And all that a branch reads is stored, even if the
 branch is never taken, so a rare one had better work it out again.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Container, Sequence
 from typing import Any
@@ -14,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._batch._graph import Graph
+from sgm_jax._batch._graph import Graph, Node
 from sgm_jax._util._tree import PyTree
 
 _MOST_TERMS = 12  # XLA stops fusing an expression into a kernel that would hold it 16 times.
-_MANY_READS = 8
+_COST_OF_STORING = 20  # As a number of cheap operations on each entry.
 # XLA stores the results of these by itself.
 _STORED = frozenset(
     """
@@ -26,7 +27,7 @@ _STORED = frozenset(
     sqrt while
     """.split()  # noqa: SIM905
 )
-_VIEWS = frozenset({"broadcast_in_dim", "reshape", "squeeze"})
+_VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze"})
 
 
 @jax.custom_jvp
@@ -51,19 +52,44 @@ def reloaded(value: Array) -> Array:
     return lax.select(value == value, value, lax.full_like(value, jnp.nan))
 
 
-def worth_storing(graph: Graph) -> set[int]:
-    """The values of ``graph`` to have `pinned`."""
-    cheap: dict[int, tuple[int, int]] = {}  # For a result or a view of one: its number and size.
+def worth_storing(graph: Graph, cheap: Container[str]) -> set[int]:
+    """The values of ``graph`` to have `pinned`, of those that ``cheap`` primitives make."""
+    fused = {
+        node.outputs[0]: node
+        for node in graph.nodes
+        if (name := node.eqn.primitive.name) in _VIEWS or (name in cheap and name not in _STORED)
+    }
+    chains: dict[int, frozenset[int]] = {}  # The operations that a kernel would repeat for a value.
+    for number, node in fused.items():
+        own = () if node.eqn.primitive.name in _VIEWS else (number,)
+        chains[number] = frozenset(own).union(*(chains.get(i, ()) for i in node.inputs))
+
+    # For each value, the kernels that would work it out, with the entries that each makes.
+    readers: dict[int, dict[Any, int]] = collections.defaultdict(dict)
+    for number in graph.outputs:
+        if number in fused:
+            readers[number][number] = _size(fused[number])
     stored = set()
-    for eqn, inputs, outputs in graph.nodes:
-        name, sources = eqn.primitive.name, [cheap[i] for i in inputs if i in cheap]
-        if name in _VIEWS:
-            cheap |= dict(zip(outputs, sources, strict=False))
-        elif len(outputs) == 1 and hasattr(aval := eqn.outvars[0].aval, "dtype"):
-            stored |= {number for number, size in sources if size * _MANY_READS <= aval.size}
-            if name not in _STORED and jnp.issubdtype(aval.dtype, jnp.floating):
-                cheap[outputs[0]] = outputs[0], aval.size
+    for node in reversed(graph.nodes):
+        number = node.outputs[0] if node.outputs else None
+        kernels = readers[number] if number in fused else {number: _size(node)}
+        if number in fused and node.eqn.primitive.name not in _VIEWS:
+            repeats = sum(max(size // _size(node), 1) for size in kernels.values()) - 1
+            if repeats * len(chains[number]) >= _COST_OF_STORING:
+                stored.add(number)
+                kernels = {number: _size(node)}
+        if node.eqn.primitive.name != "cond":  # It has its `recipe`.
+            for source in node.inputs:
+                readers[source] |= kernels
     return stored
+
+
+def _size(node: Node) -> int:
+    """The entries that ``node`` goes through."""
+    return (
+        max((getattr(v.aval, "size", 1) for v in (*node.eqn.outvars, *node.eqn.invars)), default=1)
+        or 1
+    )
 
 
 def recipe(graph: Graph, wanted: Sequence[int], cheap: Container[str]) -> Graph:
@@ -96,14 +122,15 @@ def fold(op: Callable[[Any, Any], Any], arrays: PyTree, axes: Sequence[int]) -> 
     def at(arrays: PyTree, i: int, axis: int = 0) -> PyTree:
         return jax.tree.map(lambda v: lax.index_in_dim(v, i, axis, keepdims=False), arrays)
 
-    arrays, rest = jax.tree.map(flat, arrays), []
+    arrays = jax.tree.map(flat, arrays)
+    rest: list[PyTree] = []
     while (n := len(jax.tree.leaves(arrays)[0])) > _MOST_TERMS:
         size = min(range(5, _MOST_TERMS + 1), key=lambda k: (n % k, abs(k - 8)))
         rest = [at(arrays, i) for i in range(n - n % size, n)] + rest
         groups = jax.tree.map(functools.partial(_in_groups, size), arrays)
         arrays = jax.tree.map(pinned, in_pairs(op, [at(groups, i, 1) for i in range(size)]))
     total = in_pairs(op, [at(arrays, i) for i in range(n)] + rest)
-    return jax.tree.map(pinned, total) if n > 2 else total
+    return jax.tree.map(pinned, total) if n > 1 else total
 
 
 def _in_groups(size: int, array: Array) -> Array:

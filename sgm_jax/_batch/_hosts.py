@@ -42,7 +42,7 @@ def gather(value: Any) -> list[Any]:
 
 def total(counts: Any) -> np.ndarray:
     """The sum of ``counts`` over all processes. One that had no trials has no counts."""
-    return np.sum([own for own in gather(counts.tolist()) if own], 0, np.int64)
+    return np.array([own for own in gather(counts.tolist()) if own], np.int64).sum(0)
 
 
 def agree(settings: dict[str, Any]) -> None:

@@ -88,7 +88,7 @@ class Tile:
 
     def run(self, graph: Graph, args: Sequence[Any]) -> list[Any]:
         """The outputs of ``graph``."""
-        stored = _fusion.worth_storing(graph) if self._vectorized else set()
+        stored = _fusion.worth_storing(graph, _rules.ELEMENTWISE) if self._vectorized else set()
         overwriting = set(graph.outputs) if self._vectorized and not self.entrywise else set()
 
         def apply(node: Node, values: dict[int, Any]) -> list[Any]:
@@ -102,7 +102,7 @@ class Tile:
                 inputs = [_fusion.reloaded(v) if i in graph.inputs else v for v, i in pairs]
             outputs = self.apply(eqn, inputs)
             if not stored.isdisjoint(node.outputs) and self.has_lanes(
-                *outputs, eqn.outvars[0].aval
+                outputs[0], eqn.outvars[0].aval
             ):
                 return jax.tree.map(_fusion.pinned, outputs)
             return outputs

@@ -155,7 +155,7 @@ def _moved(source: Array, tiles: Array) -> Array:
     return flat.reshape(tiles.shape)
 
 
-def slots(shape: tuple[int, int]) -> Any:
+def slots(shape: tuple[int, ...]) -> Any:
     """The numbers of the lanes of a pool. A small constant spares XLA a kernel."""
     xp: Any = np if shape[0] > 1 else jnp
     return xp.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)

@@ -21,7 +21,7 @@ def _plugin() -> str | None:
 
 def notice() -> str | None:
     """What to tell the user, or ``None`` if a GPU runs, none is in sight, or they chose the CPU."""
-    asked = (jax.config.jax_platforms or "").split(",")
+    asked = (jax.config.values["jax_platforms"] or "").split(",")
     chose_cpu = asked[0] == "cpu" or jax.default_device.value is not None
     if chose_cpu or _memory.default_device().platform != "cpu":
         return None

@@ -37,7 +37,8 @@ def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
         new, count = _pass(y, guess, total)
         return new, count
 
-    start = (*lax.platform_dependent(cpu=from_afar, default=with_head_start), top == top)
+    first, count = lax.platform_dependent(cpu=from_afar, default=with_head_start)
+    start = (first, count, top == top)
     threshold = _control.repeat_while(lambda c: c[2], raise_threshold, start, usually=1)[0]
     z = jnp.maximum(y - threshold, 0)
     return jnp.where(total == 0, 0, z * _snap(total / jnp.sum(z), 1, slack))
