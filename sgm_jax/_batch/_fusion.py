@@ -19,13 +19,11 @@ from sgm_jax._batch._graph import Graph, Node
 from sgm_jax._util._tree import PyTree
 
 _MOST_TERMS = 12  # XLA stops fusing an expression into a kernel that would hold it 16 times.
+_MOST_STORED_TERMS = 32
 _COST_OF_STORING = 20  # As a number of cheap operations on each entry.
 # XLA stores the results of these by itself.
-_STORED = frozenset(
-    """
-    argmax argmin cond div dot_general exp log pow reduce_max reduce_min reduce_sum rsqrt scan
-    sqrt while
-    """.split()  # noqa: SIM905
+_COSTLY = frozenset(
+    {"div", "exp", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt", "tanh"}
 )
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze"})
 
@@ -33,10 +31,14 @@ _VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze"})
 @jax.custom_jvp
 def pinned(value: Array) -> Array:
     """``value``, computed once: XLA repeats no reduction, and LLVM makes nothing of this one."""
+    if jnp.iscomplexobj(value):
+        return value
+    twice = lax.broadcast(value, (2,))
     if not jnp.issubdtype(value.dtype, jnp.floating):
-        return value if jnp.iscomplexobj(value) else lax.reduce_or(lax.broadcast(value, (2,)), (0,))
-    bits = lax.bitcast_convert_type(value, f"uint{8 * value.dtype.itemsize}")
-    return lax.bitcast_convert_type(lax.reduce_or(lax.broadcast(bits, (2,)), (0,)), value.dtype)
+        return lax.reduce_or(twice, (0,))
+    # Spelled out, or XLA would hand it to a library, which fuses nothing.
+    larger = lambda a, b: lax.select((a > b) | (a != a), a, b)  # noqa: E731
+    return lax.reduce(twice, jnp.array(-jnp.inf, value.dtype), larger, (0,))
 
 
 pinned.defjvps(lambda tangent, *_: tangent)
@@ -52,17 +54,26 @@ def reloaded(value: Array) -> Array:
     return lax.select(value == value, value, lax.full_like(value, jnp.nan))
 
 
-def worth_storing(graph: Graph, cheap: Container[str]) -> set[int]:
-    """The values of ``graph`` to have `pinned`, of those that ``cheap`` primitives make."""
-    fused = {
-        node.outputs[0]: node
-        for node in graph.nodes
-        if (name := node.eqn.primitive.name) in _VIEWS or (name in cheap and name not in _STORED)
-    }
+def _is_cheap(node: Node, elementwise: Container[str]) -> bool:
+    """Whether XLA would repeat ``node`` in each kernel that reads it."""
+    name = node.eqn.primitive.name
+    if name == "dot_general":  # An outer product, as in the gradient of an inner one.
+        return not node.eqn.params["dimension_numbers"][0][0]
+    return len(node.outputs) == 1 and (
+        name in _VIEWS or (name in elementwise and name not in _COSTLY)
+    )
+
+
+def worth_storing(graph: Graph, elementwise: Container[str]) -> set[int]:
+    """The values of ``graph`` to have `pinned`."""
+    fused = {node.outputs[0]: node for node in graph.nodes if _is_cheap(node, elementwise)}
     chains: dict[int, frozenset[int]] = {}  # The operations that a kernel would repeat for a value.
     for number, node in fused.items():
         own = () if node.eqn.primitive.name in _VIEWS else (number,)
-        chains[number] = frozenset(own).union(*(chains.get(i, ()) for i in node.inputs))
+        alike = (
+            chains[i] for i in node.inputs if i in fused and 2 * _size(fused[i]) >= _size(node)
+        )
+        chains[number] = frozenset(own).union(*alike)
 
     # For each value, the kernels that would work it out, with the entries that each makes.
     readers: dict[int, dict[Any, int]] = collections.defaultdict(dict)
@@ -75,7 +86,7 @@ def worth_storing(graph: Graph, cheap: Container[str]) -> set[int]:
         kernels = readers[number] if number in fused else {number: _size(node)}
         if number in fused and node.eqn.primitive.name not in _VIEWS:
             repeats = sum(max(size // _size(node), 1) for size in kernels.values()) - 1
-            if repeats * len(chains[number]) >= _COST_OF_STORING:
+            if repeats * len(chains[number]) >= _COST_OF_STORING * (1 if _size(node) < 8 else 2):
                 stored.add(number)
                 kernels = {number: _size(node)}
         if node.eqn.primitive.name != "cond":  # It has its `recipe`.
@@ -92,14 +103,13 @@ def _size(node: Node) -> int:
     )
 
 
-def recipe(graph: Graph, wanted: Sequence[int], cheap: Container[str]) -> Graph:
-    """The ``wanted`` values of ``graph``, by ``cheap`` primitives from what is stored anyway."""
+def recipe(
+    graph: Graph, wanted: Sequence[int], elementwise: Container[str], stored: set[int]
+) -> Graph:
+    """The ``wanted`` values of ``graph``, by cheap operations on what is stored anyway."""
     needed, nodes = set(wanted), []
     for node in reversed(graph.nodes):
-        name = node.eqn.primitive.name
-        if needed.isdisjoint(node.outputs) or name in _STORED:
-            continue
-        if name in _VIEWS or (name in cheap and node.eqn.outvars[0].aval.size > 1):
+        if _is_cheap(node, elementwise) and node.outputs[0] in needed - stored:
             needed = needed - set(node.outputs) | set(node.inputs)
             nodes.append(node)
     inputs = tuple(sorted(needed - graph.literals.keys()))
@@ -124,7 +134,9 @@ def fold(op: Callable[[Any, Any], Any], arrays: PyTree, axes: Sequence[int]) -> 
 
     arrays = jax.tree.map(flat, arrays)
     rest: list[PyTree] = []
-    while (n := len(jax.tree.leaves(arrays)[0])) > _MOST_TERMS:
+    most = _MOST_TERMS
+    while (n := len(jax.tree.leaves(arrays)[0])) > most:
+        most = _MOST_STORED_TERMS
         size = min(range(5, _MOST_TERMS + 1), key=lambda k: (n % k, abs(k - 8)))
         rest = [at(arrays, i) for i in range(n - n % size, n)] + rest
         groups = jax.tree.map(functools.partial(_in_groups, size), arrays)

@@ -94,7 +94,7 @@ class Tile:
         def apply(node: Node, values: dict[int, Any]) -> list[Any]:
             eqn, inputs = node.eqn, [values[number] for number in node.inputs]
             if eqn.primitive.name == "cond":
-                recipe = _fusion.recipe(graph, node.inputs[1:], _rules.ELEMENTWISE)
+                recipe = _fusion.recipe(graph, node.inputs[1:], _rules.ELEMENTWISE, stored)
                 ingredients = [values[number] for number in recipe.inputs]
                 return _flow.cond(self, eqn, inputs, lambda: self.run(recipe, ingredients))
             if eqn.primitive.name == "select_n" and node.outputs[0] in overwriting:

@@ -18,6 +18,7 @@ POOL = 16  # The tiles in a pool on CPU.
 _MOST_ENTRYWISE = 4  # Unknowns. Beyond this, entry-by-entry code takes too long to compile.
 _CACHE_BYTES = 2**16  # For the widest array of a tile. Several such then fit the L2 cache.
 _WIDEST_ON_CPU, _WIDEST_ELSEWHERE = 512, 2**20
+_USUAL = 64  # With fewer lanes, the dispatch of the small kernels begins to tell.
 _NARROWEST = 16  # Fewer lanes do not fill the vector units.
 
 
@@ -94,6 +95,7 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
     else:
         # Shared data beyond the cache is read once a tile, so there wider tiles pay.
         width = min(max(_CACHE_BYTES, shared // 4) // widest, _WIDEST_ON_CPU)
+        width = max(width, min(_USUAL, 2 * _CACHE_BYTES // widest))
         width = floor_power(max(width, min(_NARROWEST, 2**7 * _CACHE_BYTES // widest)))
         layout = Layout(width, min(POOL, floor_power(2**9 * _CACHE_BYTES // (width * widest))))
     return Plan(platform, entrywise, layout, max(work, 1) * (trial.steps + 1), widest, step)
