@@ -69,7 +69,8 @@ class Ellipsoid(RadialSet):
         return d if self._basis is None else _apply(self._basis, d)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.sum(_tree.scaled_square(self._to_axes(d), 1 / self._axes(like)))
+        scales = 1 / self._axes(like)  # First, since it checks the shapes.
+        return jnp.sum(_tree.scaled_square(self._to_axes(d), scales))
 
     def _margin(self, like: PyTree) -> Array:
         if self._basis is None:
