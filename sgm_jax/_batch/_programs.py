@@ -18,6 +18,7 @@ from sgm_jax._util._tree import PyTree
 Output = TypeVar("Output")
 
 _MOST_FORMS = 64
+_FEW_TRIALS, _BRIEF_WORK = 128, 2**30  # Such a call takes a tenth of a second at most.
 _SHARE_OF_MEMORY = 0.8  # Of what is free. The rest is for the allocator, and for the caller.
 _LIVE_ARRAYS = 16  # A first guess at the arrays that a step keeps alive. The compiler corrects it.
 
@@ -97,8 +98,10 @@ class Job:
                     return fn(plan, *static, *jax.tree.unflatten(structure, leaves), *inputs)
 
             call.__name__ = fn.__name__
-            tiled = any(isinstance(part, Layout) and part.size > 1 for part in static)
-            options = _xla.cpu_options(tiled) if self.threaded else None
+            size = max((part.size for part in static if isinstance(part, Layout)), default=1)
+            few = size == 1 or (size <= _FEW_TRIALS and size * plan.work <= _BRIEF_WORK)
+            brief = few or _xla.in_a_hurry.get()
+            options = _xla.cpu_options(size > 1, brief) if self.threaded else None
             self._code[key] = jax.jit(call, compiler_options=options)
         return self._code[key]
 

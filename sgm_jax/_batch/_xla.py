@@ -1,7 +1,9 @@
 """What we ask of XLA and of JAX's tracing. Each option is tried once, and dropped if refused."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -12,9 +14,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,  # Or each step would copy the point.
 }
 _FOR_TILES = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # Each core has its own tile.
-# With no lanes to vectorize, JAX 0.10's older code generator is as fast, and compiles sooner.
-_FOR_ONE_TRIAL = {"xla_cpu_use_fusion_emitters": False}
+# JAX 0.10's older code generator compiles in half the time. Its tiles run a third slower.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
+in_a_hurry = contextvars.ContextVar("in_a_hurry", default=False)
 _probe = jax.jit(lambda: 0)
 
 
@@ -23,9 +26,20 @@ def is_staging() -> bool:
     return isinstance(_probe(), jax.core.Tracer)
 
 
+@contextlib.contextmanager
+def hurried(wanted: bool) -> Iterator[None]:
+    """A block whose programs, if ``wanted``, are known to run briefly and once."""
+    token = in_a_hurry.set(wanted)
+    try:
+        yield
+    finally:
+        in_a_hurry.reset(token)
+
+
 def settings() -> Hashable:
-    """The settings of this thread that change what a function traces to."""
+    """The settings of this thread that change the program of a job."""
     return (
+        in_a_hurry.get(),
         jax.enable_x64.value,
         jax.default_matmul_precision.value,
         jax.threefry_partitionable.value,
@@ -49,8 +63,9 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def cpu_options(tiled: bool) -> dict[str, Any]:
-    options = _CPU_OPTIONS | (_FOR_TILES if tiled else _FOR_ONE_TRIAL)
+def cpu_options(tiled: bool, brief: bool) -> dict[str, Any]:
+    """For tiles, or for one trial. A ``brief`` program takes longer to compile than to run."""
+    options = _CPU_OPTIONS | (_FOR_TILES if tiled else {}) | (_QUICK_TO_COMPILE if brief else {})
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from sgm_jax import methods, problems
-from sgm_jax._batch import _results
+from sgm_jax._batch import _results, _xla
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
 from sgm_jax._montecarlo._success import success_rate
@@ -22,6 +22,7 @@ from sgm_jax._solve._solve import make_trial
 Row = dict[str, Any]
 
 TRIALS = {1: 10_000, 2: 1_000, 3: 1_000}  # The default number of starts in a row of each table.
+_FEW = 30_000  # With no more starts than this in a row, compiling is most of the work.
 _BATCH = 10_000  # The most histories to hold at once.
 
 
@@ -141,7 +142,8 @@ def _at_horizons(
     pieces = []
     for first in range(0, len(starts), _BATCH):
         x0 = starts[first : first + _BATCH]
-        result = jax.device_get(_results.solve_many(trial, None, every, x0, None))
+        with _xla.hurried(len(starts) <= _FEW):
+            result = jax.device_get(_results.solve_many(trial, None, every, x0, None))
         best, alive = (v[:, stops // every] for v in (result.history.best, result.history.alive))
         pieces.append((np.minimum(result.steps[:, None], stops), best, alive))
     columns = (np.concatenate(piece).T for piece in zip(*pieces, strict=True))
@@ -163,7 +165,8 @@ def _table3(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
 def _estimate(
     problem: Problem, method: methods.Method, key: jax.Array, trials: int, steps: int, tol: float
 ) -> Row:
-    estimate = success_rate(problem, method, key=key, trials=trials, steps=steps, tol=tol)
+    with _xla.hurried(trials <= _FEW):
+        estimate = success_rate(problem, method, key=key, trials=trials, steps=steps, tol=tol)
     rates = _rate("survival", estimate.survival) | _rate("success", estimate.success)
     return {"steps": steps, "tol": tol, "trials": trials, **rates}
 

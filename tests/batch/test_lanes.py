@@ -125,6 +125,6 @@ def test_bounds_keep_nan_and_the_sign_of_zero(ours, theirs):
 
 
 def test_an_option_that_xla_refuses_is_dropped(monkeypatch):
-    accepted = dict(_xla.cpu_options(True))
+    accepted = dict(_xla.cpu_options(True, True))
     monkeypatch.setitem(_xla._CPU_OPTIONS, "xla_no_such_option", True)
-    assert _xla.cpu_options.__wrapped__(True) == accepted
+    assert _xla.cpu_options.__wrapped__(True, True) == accepted
