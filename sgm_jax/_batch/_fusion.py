@@ -1,9 +1,9 @@
 """Says which values XLA's CPU compiler should store, and reduces in a way that it vectorizes.
 
 Each of its kernels has one output, and repeats all the cheap operations that lead to it. That is
-right for a short chain over a large array. It is wrong for a sum, for a long chain that many kernels
-read, and for a trial's scalar that would be worked out again for each unknown. And all that a branch reads is stored, even if the
-branch is never taken, so a rare one had better work it out again.
+right for a short chain over a large array. It is wrong for a sum, for a long chain that many
+kernels read, and for a trial's scalar that would be worked out again for each unknown. And all that
+a branch reads is stored, even if the branch is never taken, so a rare one had better repeat it.
 """
 
 import collections
