@@ -33,18 +33,22 @@ class Stepper:
         self._graph = Graph.of(traced).given(tile.apply, jax.tree.leaves(trial))
 
     def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
-        """Blocks of equal length, while any trial runs. None outlasts ``calls`` calls."""
-        blocks = (
-            -(-calls // _CPU_BLOCK) if self.tile.platform == "cpu" else calls // _ACCELERATOR_BLOCK
-        )
+        """Blocks of steps, while any trial runs. None outlasts ``calls`` calls."""
+        on_cpu = self.tile.platform == "cpu"
+        blocks = calls // (_CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK)
         if blocks <= 1 or calls <= SHORT_RUN:
             return self.advance(args, state, jnp.int32(0), calls)
         length = -(-calls // blocks)
-        return lax.while_loop(
-            lambda loop: _flow.any_lane(self.tile, loop[0].status == RUNNING),
-            lambda loop: (self.advance(args, *loop, length), loop[1] + length),
-            (state, jnp.int32(0)),
-        )[0]
+
+        def block(loop: tuple[State, Array]) -> tuple[State, Array]:
+            state, count = loop
+            steps = jnp.minimum(length, calls - count) if on_cpu else length  # There it is counted.
+            return self.advance(args, state, count, steps), count + length
+
+        def runs(loop: tuple[State, Array]) -> Array:
+            return _flow.any_lane(self.tile, loop[0].status == RUNNING)
+
+        return lax.while_loop(runs, block, (state, jnp.int32(0)))[0]
 
     def advance(self, args: PyTree, state: State, count: Array, steps: Any) -> State:
         """``state`` after so many more ``steps``, when it has had ``count``."""

@@ -13,7 +13,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from sgm_jax import methods, problems
 from sgm_jax._cli._output import UsageError, explain
@@ -118,7 +117,11 @@ def _value(text: str) -> Any:
         try:
             with open(os.path.expanduser(text[1:]), "rb") as file:
                 is_sparse = text.endswith(".npz")
-                return scipy.sparse.load_npz(file) if is_sparse else np.lib.format.read_array(file)
+                if not is_sparse:
+                    return np.lib.format.read_array(file)
+                import scipy.sparse  # Slow to import, and most runs have no use for it.
+
+                return scipy.sparse.load_npz(file)
         except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
             reason = getattr(error, "strerror", "it is not an array of numbers in .npy format")
             raise UsageError(

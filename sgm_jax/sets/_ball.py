@@ -12,6 +12,8 @@ from sgm_jax.sets._radial import (
     finite_parameter,
     flatten,
     in_unit_ball,
+    polished,
+    reciprocal,
     unit,
 )
 
@@ -33,19 +35,22 @@ class Ball(RadialSet):
         self.center = finite_parameter("center", center)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return jnp.sum(_tree.scaled_square(d, 1 / _radius(self, like)))
+        return jnp.sum(_tree.scaled_square(d, reciprocal(_radius(self, like))))
 
     def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
         info = jnp.finfo(d.dtype)
         d = jnp.clip(d, -info.max, info.max)
 
+        def inverse_root(square: Array) -> Array:
+            return polished(1 / jnp.sqrt(square), lambda root: square * root * root)
+
         def from_afar() -> tuple[Array, Array]:
             # The reciprocal of a number near overflow is subnormal, and would be flushed to zero.
             scale = 1 / jnp.clip(jnp.max(abs(d)), info.tiny, 1 / info.tiny)
-            length = jnp.sqrt(jnp.maximum(jnp.sum(_tree.scaled_square(d, scale)), info.tiny))
-            return scale, reach * _radius(self, like) / length
+            square = jnp.maximum(jnp.sum(_tree.scaled_square(d, scale)), info.tiny)
+            return scale, reach * _radius(self, like) * inverse_root(square)
 
-        near = jnp.ones_like(q), reach / jnp.sqrt(jnp.maximum(q, 1))
+        near = jnp.ones_like(q), reach * inverse_root(jnp.maximum(q, 1))
         scale, factor = _control.where_needed(q == jnp.inf, from_afar, near)
         return (d * scale) * factor
 
@@ -74,11 +79,12 @@ class L1Ball(RadialSet):
         self.radius = _checks.positive("radius", radius)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        return _tree.scaled_square(jnp.sum(abs(d)), 1 / _radius(self, like))
+        return _tree.scaled_square(jnp.sum(abs(d)), reciprocal(_radius(self, like)))
 
     def _nearest(self, d: Array, like: PyTree, q: Array, reach: Array) -> Array:
         def shrunk() -> Array:
-            return reach * jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+            nearest = jnp.sign(d) * project_vector(abs(d), _radius(self, like))
+            return reach * polished(nearest, lambda v: self._gauge(v, like))
 
         return _control.where_needed(q > 1, shrunk, d)
 

@@ -16,6 +16,8 @@ from sgm_jax.sets._radial import (
     flat_parameter,
     in_unit_ball,
     margin,
+    polished,
+    reciprocal,
     rescale,
     unit,
 )
@@ -69,7 +71,7 @@ class Ellipsoid(RadialSet):
         return d if self._basis is None else _apply(self._basis, d)
 
     def _gauge(self, d: Array, like: PyTree) -> Array:
-        scales = 1 / self._axes(like)  # First, since it checks the shapes.
+        scales = reciprocal(self._axes(like))  # First, since it checks the shapes.
         return jnp.sum(_tree.scaled_square(self._to_axes(d), scales))
 
     def _margin(self, like: PyTree) -> Array:
@@ -97,7 +99,7 @@ class Ellipsoid(RadialSet):
 
         def landed() -> Array:
             on_axes = _project_on_axes(axes, shape, self._to_axes(d), q > 1)
-            return reach * self._from_axes(on_axes)
+            return reach * polished(self._from_axes(on_axes), lambda v: self._gauge(v, like))
 
         return _control.where_needed(q > 1, landed, d)
 

@@ -55,7 +55,7 @@ class RadialSet(ConvexSet):
         center = self._center(y)
         d = vector - center
         q = self._gauge(d, y)
-        landed = center + self._nearest(d, y, q, jnp.sqrt(1 - self._margin(y)))
+        landed = center + self._nearest(d, y, q, 1 - self._margin(y) / 2)
         return unravel(jnp.where(q > 1, landed, vector))
 
     def contains(self, x: PyTree) -> Array:
@@ -100,9 +100,7 @@ def margin(like: PyTree, offset: Array | float = 0.0, skew: Array | float = 0.0)
     """
     dtype = _tree.scalar_dtype(like)
     stored = _tree.eps(like) * (1 + offset + skew)
-    # In float32 a GPU's quotients may be off by two units in the last place, and its roots by one.
-    roundings = (18 if dtype == jnp.float32 else 6) + _tree.size(like) ** 0.5 / 4
-    computed = float(jnp.finfo(dtype).eps) * (roundings + offset + 3 * skew)
+    computed = float(jnp.finfo(dtype).eps) * (6 + _tree.size(like) ** 0.5 / 4 + offset + 3 * skew)
     return jnp.minimum(jnp.asarray(stored + computed, dtype), 0.25)
 
 
@@ -131,6 +129,22 @@ def check_entries(name: str, value: PyTree, holds: Callable, wanted: str) -> Non
     for leaf in jax.tree.leaves(value):
         if not _checks.is_traced(leaf) and not np.all(holds(leaf)):
             raise ValueError(f"Every entry of {name} must be {wanted}, got {leaf}.")
+
+
+def polished(value: Array, gauge: Callable[[Array], Array]) -> Array:
+    """``value`` scaled so that its ``gauge``, which is quadratic and near 1, is 1 to rounding.
+
+    In float32 a GPU's quotients may be off by two units in the last place, and its roots by one.
+    That is more than the margin allows. This Newton step only multiplies.
+    """
+    return value * (1.5 - 0.5 * gauge(value)) if value.dtype == jnp.float32 else value
+
+
+def reciprocal(size: Array) -> Array:
+    """``1 / size``, which every use of a gauge must agree on. It is finite for a size of 0."""
+    inverse = polished(1 / size, lambda inverse: _tree.scaled_square(inverse, size))
+    inverse = jnp.where(inverse < jnp.inf, inverse, 1 / size)
+    return jnp.minimum(inverse, jnp.finfo(size.dtype).max)
 
 
 def rescale(vector: Array) -> Array:

@@ -23,6 +23,7 @@ from sgm_jax._solve import _solve
 from sgm_jax._util import _memory
 
 
+@pytest.mark.slow
 def test_devices_and_meshes_give_the_counts_of_one_device():
     path = str(Path(sgm.__file__).parents[1])
     output = subprocess.run(

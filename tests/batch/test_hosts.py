@@ -11,10 +11,11 @@ from command import RENEGAR, renegar
 
 from sgm_jax import Estimate
 
-pytestmark = pytest.mark.skipif(
+on_loopback = pytest.mark.skipif(
     sys.platform != "linux" or not job.hostname_is_loopback(),
     reason="JAX's collectives listen where the host name resolves, which here is not loopback",
 )
+pytestmark = [pytest.mark.slow, on_loopback]
 
 
 @pytest.fixture(scope="module")

@@ -23,9 +23,14 @@ def softmax(x):
     return jnp.sum(x * (jnp.log(x) + COSTS))
 
 
+def falling(count):
+    """In float64, since two programs may round a float32 schedule differently."""
+    return optax.linear_schedule(0.9, 0.1, STEPS)(count.astype(float))
+
+
 FOLLOWED = {
     "constant": (BOX, methods.constant(6.0, 0.3)),
-    "diminishing": (BOX, methods.diminishing(6.0, optax.linear_schedule(0.9, 0.1, STEPS))),
+    "diminishing": (BOX, methods.diminishing(6.0, falling)),
     "normalized": (sets.Simplex(), methods.normalized()),
     "lipschitz_free": (BOX, methods.lipschitz_free(0.4, weights=methods.weights(3))),
     "strongly_convex": (BOX, methods.strongly_convex(1.0, SEARCH)),

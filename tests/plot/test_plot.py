@@ -206,6 +206,7 @@ def test_matplotlib_loads_only_to_draw_and_its_absence_says_what_to_install():
     assert run.stderr.splitlines()[-1].endswith("pip install matplotlib")
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_written_with_nothing_clipped_or_overlapping(tmp_path, monkeypatch):
     figures, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda f, *a, **k: figures.append(f) or save(f, *a, **k))

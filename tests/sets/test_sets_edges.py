@@ -262,3 +262,11 @@ def test_a_set_that_does_not_fit_the_point_says_why(domain, x, message):
         jax.eval_shape(lambda: domain.project(x))
     with pytest.raises((ValueError, TypeError), match=message):
         sgm.Problem(jnp.sum, domain, x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", [L1Ball, Simplex, Ball])
+def test_a_set_whose_traced_size_is_zero_projects_to_zeros(kind, dtype):
+    points = np.array([[3, -1, 0.5], [0, 0, 0], [-1, -1, -1]], dtype)
+    project = jax.jit(lambda size: jax.vmap(kind(size).project)(points))
+    assert np.all(np.asarray(project(dtype(0))) == 0)
