@@ -37,12 +37,13 @@ CASES = [
 def test_a_tile_equals_vmap(names, tile, n, dtype):
     fn = user_code.function(names)
 
-    @jax.jit
-    def both(point, own, shared):
-        ours = on_tile(tile, lambda point, own: fn(point, own, shared), point, own)
-        return ours, jax.vmap(fn, (0, 0, None))(point, own, shared)
+    def tiled(point, own, shared):
+        return on_tile(tile, lambda point, own: fn(point, own, shared), point, own)
 
-    ours, theirs = jax.device_get(both(*user_code.data(n, n, WIDTH, dtype)))
+    data = user_code.data(n, n, WIDTH, dtype)
+    ours = jax.device_get(jax.jit(tiled, compiler_options=_xla.cpu_options(True, False))(*data))
+    mapped = jax.jit(jax.vmap(fn, (0, 0, None)), compiler_options=_xla.cpu_options(False, True))
+    theirs = jax.device_get(mapped(*data))
     chex.assert_trees_all_equal_shapes_and_dtypes(ours, theirs)
     for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
         assert np.isfinite(b).all()

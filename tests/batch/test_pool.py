@@ -142,9 +142,9 @@ def test_tiles_shrink_to_what_the_compiled_program_needs(monkeypatch):
 
     monkeypatch.setattr(_programs, "_forms", collections.OrderedDict())
     monkeypatch.setattr(_programs._xla, "bytes_needed", needed)
-    monkeypatch.setattr(_programs.Job, "room", lambda _: 2**20 * 200_000)
+    monkeypatch.setattr(_programs.Job, "room", lambda _: 2**20 * sizes[0] // 3)
     assert estimate() == whole
-    assert sizes[0] > 200_000 >= sizes[-1]
+    assert sizes[-1] <= sizes[0] / 3
     monkeypatch.setattr(_programs.Job, "room", lambda _: 1)
     with pytest.raises(MemoryError, match=r"One trial does not fit.*smaller problem"):
         estimate()
