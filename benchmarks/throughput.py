@@ -92,6 +92,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--quick", action="store_true", help="1/16 of the trials, in 3 rounds")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for each contender")
     parser.add_argument("--only", nargs="+", choices=list(workloads.workloads()))
     parser.add_argument("--flu", type=Path, help="an .npz file with L and w, for the flu workload")
     parser.add_argument("--out", type=Path, default=Path("results"))
@@ -112,8 +113,8 @@ def main() -> None:
     print("|---|---|--:|--:|--:|--:|--:|")
     rows, headline = [], []
     for work in works:
-        sizes = [work.trials // k for k in ((16, 256) if options.quick else (1, 4, 16, 256))]
-        rows += race(work, sizes, rounds=3 if options.quick else 7)
+        sizes = [work.trials // k for k in ((16, 256) if options.quick else (1, 16, 256))]
+        rows += race(work, sizes, rounds=3 if options.quick else options.rounds)
         full = [r for r in rows if (r["workload"], r["trials"]) == (work.name, sizes[0])]
         headline += full
         show(full)

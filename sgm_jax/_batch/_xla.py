@@ -9,10 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # Or each step would copy the point.
-}
+# Not `xla_cpu_copy_insertion_use_region_analysis`: it spares a copy, but miscompiles on JAX 0.12.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _FOR_TILES = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # Each core has its own tile.
 # JAX 0.10's older code generator compiles in half the time. Its tiles run a third slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}

@@ -9,7 +9,8 @@ from optax_loop import assert_close, stepper
 
 import sgm_jax as sgm
 
-jax.config.update("jax_num_cpu_devices", 2)
+if __name__ == "__main__":  # Before any array is made, and not when pytest looks for doctests.
+    jax.config.update("jax_num_cpu_devices", 2)
 
 START = {
     "rows": np.full((2, 4), 0.25, "f"),
