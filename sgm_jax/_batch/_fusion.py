@@ -31,7 +31,7 @@ _VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze"})
 @jax.custom_jvp
 def pinned(value: Array) -> Array:
     """``value``, computed once: XLA repeats no reduction, and LLVM makes nothing of this one."""
-    if jnp.iscomplexobj(value):
+    if jnp.issubdtype(value.dtype, jax.dtypes.extended) or jnp.iscomplexobj(value):
         return value
     twice = lax.broadcast(value, (2,))
     if not jnp.issubdtype(value.dtype, jnp.floating):
