@@ -1,13 +1,13 @@
-"""The manual: its Python blocks run, its links resolve, and its API page is complete."""
+"""The manual: its Python blocks run, its links resolve, and its reference is complete."""
 
-import importlib
-import inspect
 import re
 from pathlib import Path
 
 import matplotlib
 import pytest
 from matplotlib import pyplot
+
+import sgm_jax as sgm
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,12 +38,6 @@ def test_links_resolve(page):
             assert anchor in [re.sub("[`,]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", ["", ".methods", ".sets", ".oracles", ".problems", ".plot"])
-def test_the_api_page_has_every_public_name_with_its_parameters(name):
-    module, page = importlib.import_module(f"sgm_jax{name}"), (ROOT / "docs/api.md").read_text()
-    for public in module.__all__:
-        value = getattr(module, public)
-        assert re.search(rf"[`.]{public}[`(]", page), public
-        listed = re.search(rf"`{public}\((.*?)\)`", page)
-        if listed or inspect.isfunction(value):
-            assert re.findall(r"\w+", listed[1]) == list(inspect.signature(value).parameters)
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert set(re.findall(r"^::: sgm_jax\.(\w+)$", pages, re.MULTILINE)) == {*sgm.__all__, "plot"}
