@@ -10,6 +10,7 @@ from sgm_jax._objective._problem import Problem
 from sgm_jax._optax import averaged_params, constrain, glide, optimizer
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve._solve import solve, solve_batch
+from sgm_jax._sweep import Sweep
 
 __all__ = [
     "Estimate",
@@ -18,6 +19,7 @@ __all__ = [
     "Rate",
     "Result",
     "Status",
+    "Sweep",
     "averaged_params",
     "constrain",
     "glide",

@@ -1,16 +1,17 @@
 """Monte Carlo estimates: counts with exact intervals, which add up and can be stored."""
 
+import collections
 import copy
 import dataclasses
-import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
-from sgm_jax._util import _identities
+import numpy as np
+
+from sgm_jax._util import _identities, _stored
 
 FORMAT_VERSION = 2
-_SETTINGS = ("key", "steps", "tol", "dtype", "problem", "method")
+MOST_FAILURES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +56,32 @@ def _lower_limit(count: int, trials: int) -> float:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Curves:
+    """The counts of an `Estimate` after each update, as integer arrays of length ``steps + 1``.
+
+    Attributes:
+        survival: Entry ``t`` counts the trials that are alive after ``t`` updates.
+        success: Entry ``t`` counts those that are also within ``tol`` by then.
+    """
+
+    survival: np.ndarray
+    success: np.ndarray
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Curves):
+            return NotImplemented
+        return np.array_equal((self.survival, self.success), (other.survival, other.success))
+
+    def __add__(self, other: "Curves") -> "Curves":
+        return Curves(self.survival + other.survival, self.success + other.success)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
     """What `success_rate` found. Estimates of disjoint trial ranges add with ``+``.
+
+    ``statuses``, ``failures`` and ``curves`` are ``None`` where they are unknown, as in an estimate
+    that was stored without them, and in any sum with such a one. ``==`` compares what both know.
 
     Attributes:
         survival: The trials that never lacked a subgradient.
@@ -66,6 +91,9 @@ class Estimate:
             numbers in the ``problem`` and the ``method``.
         identity: The rest of what must agree for two estimates to add: the kind of key, and
             sketches of the experiment's numbers and functions. ``None`` if read from format 1.
+        statuses: The name of each `Status` that a trial ended in, with its count, commonest first.
+        failures: The lowest indices, up to 16, of trials that did not survive. See `replay`.
+        curves: The `Curves` of a run with ``curves=True``.
 
     Example:
         >>> import json, jax, sgm_jax as sgm
@@ -82,17 +110,25 @@ class Estimate:
     ranges: tuple[tuple[int, int], ...]
     settings: dict[str, Any] = dataclasses.field(repr=False)
     identity: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
+    statuses: dict[str, int] | None = None
+    failures: tuple[int, ...] | None = None
+    curves: Curves | None = dataclasses.field(default=None, repr=False)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Estimate):
             return NotImplemented
-        return self._counts() == other._counts() and not self._differences(other)
+        alike = all(ours == theirs for ours, theirs in self._known_to_both(other).values())
+        return alike and self._counts() == other._counts() and not self._differences(other)
 
     def __hash__(self) -> int:
         return hash(self._counts())
 
     def _counts(self) -> tuple[Any, ...]:
         return self.survival, self.success, self.ranges
+
+    def _known_to_both(self, other: "Estimate") -> dict[str, tuple[Any, Any]]:
+        pairs = {name: (getattr(self, name), getattr(other, name)) for name in _SUMS}
+        return {name: (a, b) for name, (a, b) in pairs.items() if a is not None and b is not None}
 
     def _differences(self, other: "Estimate") -> list[str]:
         return _identities.differences(self.settings, self.identity, other.settings, other.identity)
@@ -122,6 +158,7 @@ class Estimate:
             tuple(ranges),
             newer.settings,
             newer.identity,
+            **{name: _SUMS[name](*pair) for name, pair in self._known_to_both(other).items()},
         )
 
     def __radd__(self, other: int) -> "Estimate":
@@ -140,9 +177,14 @@ class Estimate:
             "ranges": [list(pair) for pair in self.ranges],
             "settings": dict(self.settings),
         }
-        if self.identity is not None:
-            data["identity"] = copy.deepcopy(dict(self.identity))
-        return data
+        if self.identity is None:
+            return data
+        return data | {
+            "statuses": None if self.statuses is None else dict(self.statuses),
+            "failures": None if self.failures is None else list(self.failures),
+            "curves": self.curves and {k: v.tolist() for k, v in vars(self.curves).items()},
+            "identity": copy.deepcopy(dict(self.identity)),
+        }
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Estimate":
@@ -152,41 +194,29 @@ class Estimate:
                 "data is not an estimate. Pass what Estimate.to_dict returned, or the output of "
                 "`sgm-jax estimate --json` after json.load."
             )
-        version = data["format_version"]
-        if isinstance(version, int | float) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"This estimate has format_version {version}, but this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade sgm-jax."
-            )
-        try:
-            if version not in (1, FORMAT_VERSION):
-                raise ValueError(f"its format_version is {version!r}, not a version number")
-            survival, success = _read_rate(data["survival"]), _read_rate(data["success"])
-            ranges = tuple((_whole(start), _whole(stop)) for start, stop in data["ranges"])
-            settings = {name: data["settings"][name] for name in _SETTINGS} | data["settings"]
-            identity = None if version == 1 else _identities.read(data["identity"])
-            if any(a >= b for a, b in itertools.pairwise(itertools.chain(*ranges))):
-                raise ValueError("its ranges overlap or are out of order")
+        with _stored.reading("estimate", data["format_version"], FORMAT_VERSION):
+            survival, success = (Rate(*_stored.rate(data[k])) for k in ("survival", "success"))
+            ranges, settings = _stored.ranges(data["ranges"]), _stored.settings(data["settings"])
+            identity = None if data["format_version"] == 1 else _identities.read(data["identity"])
             trials = sum(stop - start for start, stop in ranges)
             if not success.count <= survival.count <= survival.trials == success.trials == trials:
                 raise ValueError("its counts and ranges disagree")
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise ValueError(f"This estimate is damaged: {reason}. Run it again.") from None
-        return cls(survival, success, ranges, settings, identity)
+            statuses = _stored.statuses(data.get("statuses"), trials)
+            listed = min(trials - survival.count, MOST_FAILURES)
+            failures = _stored.failures(data.get("failures"), listed, ranges)
+            ends = survival.count, success.count
+            curves = _stored.curves(data.get("curves"), settings["steps"], trials, ends)
+        details = statuses and commonest_first(statuses), failures, curves and Curves(*curves)
+        return cls(survival, success, ranges, settings, identity, *details)
 
 
-def _whole(value: Any) -> int:
-    # Some JSON writers spell a million 1e6.
-    if type(value) not in (int, float) or value < 0 or value % 1 != 0:
-        raise ValueError(f"{value!r} is not a count")
-    return int(value)
+def commonest_first(statuses: Mapping[str, int]) -> dict[str, int]:
+    seen = (pair for pair in statuses.items() if pair[1])
+    return dict(sorted(seen, key=lambda pair: (-pair[1], pair[0])))
 
 
-def _read_rate(data: dict[str, Any]) -> Rate:
-    rate = Rate(_whole(data["count"]), _whole(data["trials"]))
-    stored = data["rate"]  # It is redundant, which makes it a check on the count.
-    is_number = isinstance(stored, int | float)
-    if not (rate.trials and is_number and math.isclose(stored, rate.rate, rel_tol=1e-12)):
-        raise ValueError(f"{rate.count} of {rate.trials} is not a rate of {stored!r}")
-    return rate
+_SUMS: dict[str, Any] = {
+    "statuses": lambda a, b: commonest_first(collections.Counter(a) + collections.Counter(b)),
+    "failures": lambda a, b: tuple(sorted(a + b)[:MOST_FAILURES]),
+    "curves": Curves.__add__,
+}
