@@ -58,6 +58,11 @@ _MESSAGES = {
     ),
 }
 
+_NO_CERTIFICATE = (
+    " The gap is infinite, since no lower bound was proved: an unbounded set has none as a rule, "
+    "and a stochastic oracle gives none. For a certificate, use a bounded set and an exact oracle."
+)
+
 
 class History(NamedTuple):
     """A trial's course: one row for each recorded iterate, after any trial axis.
@@ -127,10 +132,12 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status that occurs, with its count."""
-        if np.ndim(self.status) == 0:
-            return Status(int(jax.device_get(self.status))).message
-        codes, counts = np.unique(jax.device_get(self.status), return_counts=True)
+        status, gap = jax.device_get((self.status, self.gap))
+        unproved = (status == Status.FINISHED) & (gap == np.inf)
+        kinds, counts = np.unique(2 * status + unproved, return_counts=True)
+        lines = [Status(kind // 2).message + _NO_CERTIFICATE * (kind % 2) for kind in kinds]
+        if np.ndim(status) == 0:
+            return lines[0]
         return "\n".join(
-            f"{n} of {counts.sum()} trials: {Status(code).message}"
-            for code, n in zip(codes, counts, strict=True)
+            f"{n} of {counts.sum()} trials: {line}" for line, n in zip(lines, counts, strict=True)
         )

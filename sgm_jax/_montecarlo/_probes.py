@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from sgm_jax._objective import _user_sets
 from sgm_jax._objective._problem import Problem, call, shaped_as
+from sgm_jax._objective._trust import working_radius
 from sgm_jax._trial._snapshot import call_has_subgradient
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _sketch, _tree
@@ -70,10 +71,11 @@ def _at_point(problem: Problem, sampler: Any, key: Array, index: Array) -> dict[
     far = point // _POINTS < 5
     shares = jnp.array([1, 0.5, 0.1, eps**0.2, eps**0.4, 0.1, eps**0.2, eps**0.4])
     direction = _pattern(like, point)
-    outside = _tree.add_scaled(start, 2 * problem.radius, direction)
+    radius = working_radius(problem.radius, start)
+    outside = _tree.add_scaled(start, 2 * radius, direction)
     anchor = domain.project(jax.tree.map(lambda v: jnp.where(far, v, 0), outside))
     x = _tree.add_scaled(anchor, shares[point // _POINTS], _tree.sub(start, anchor))
-    reach = jnp.where(far, problem.radius, 0)
+    reach = jnp.where(far, radius, 0)
     error = jax.tree.map(lambda v, u: (abs(v) + reach) * u, x, _pattern(like, ~index))
     x = _tree.add_scaled(x, jnp.where(attempt > 0, 32 * eps, 0), _tree.cast_like(error, x))
 

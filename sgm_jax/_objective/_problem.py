@@ -41,7 +41,8 @@ class Problem(Struct):
         args: A pytree of data, which `solve_batch` can vary from trial to trial.
         f_star: The optimal value, if known. It judges success, and no method reads it.
         radius: The paper's R: every feasible point is within R of a minimizer. By default the
-            diameter of ``domain``, which must then be bounded.
+            diameter of ``domain``. On an unbounded one, the paper's rules need it and `auto`
+            does not.
         subgradient: A function with the arguments of ``fun`` that replaces autodiff.
         has_subgradient: A function with the arguments of ``fun``, or of ``x`` alone, that says
             where a subgradient exists. Without it, one does where value and gradient are finite.
@@ -89,7 +90,7 @@ class Problem(Struct):
         self.f_star = f_star
         if _tree.size(self.x0) == 0:
             raise ValueError(f"x0 must hold at least one number, got {x0!r}.")
-        self.radius = resolve_radius(radius, self.domain, self.x0)
+        self.radius = radius_or_diameter(radius, self.domain, self.x0)
         if radius is None and not _user_sets.is_built_in(self.domain):
             self._radius_can_change = True
         _labels.check_order({"x0": self.x0, "domain": self.domain, "args": self.args})
@@ -163,24 +164,33 @@ def diameter(domain: ConvexSet, like: PyTree) -> Array:
 def present_radius(problem: Problem, domain: ConvexSet) -> Any:
     """The problem's radius, measured again if it is that of a user's set, which may have grown."""
     if problem._radius_can_change:
-        return resolve_radius(None, domain, problem.x0)
+        return radius_or_diameter(None, domain, problem.x0)
     return problem.radius
 
 
-def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
-    """The paper's R: ``radius`` if given, or else the diameter of a bounded ``domain``."""
+def radius_or_diameter(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
+    """The paper's R: ``radius`` if given, or else the diameter, which may be infinite."""
     width = diameter(domain, like)  # This also checks the set's shapes against the point's.
     domain.validate_for(like)
     if radius is not None:
         return _checks.positive("radius", radius)
-    if _checks.is_traced(width):
-        return width
-    if not np.isfinite(width):
+    return width if _checks.is_traced(width) else float(width)
+
+
+def finite_radius(radius: Any) -> Any:
+    """``radius``, for a rule whose steps are in proportion to it."""
+    if not _checks.is_traced(radius) and not np.isfinite(radius):
         raise ValueError(
-            "The domain is unbounded, so it gives no radius. Pass radius=, a bound on the "
-            "distance from the iterates to a minimizer, or bound the domain."
+            "The domain is unbounded, so it gives this rule no radius. Pass radius=, a bound on "
+            "the distance from the iterates to a minimizer, or bound the domain. In solve, "
+            "sgm.methods.auto() needs neither."
         )
-    return float(width)
+    return radius
+
+
+def resolve_radius(radius: Any, domain: ConvexSet, like: PyTree) -> Any:
+    """As `radius_or_diameter`, where ``domain`` must be bounded if no ``radius`` is given."""
+    return finite_radius(radius_or_diameter(radius, domain, like))
 
 
 def call(name: str, fn: Callable[..., Any], x: PyTree, args: PyTree) -> Any:

@@ -97,10 +97,10 @@ def trusted_cut(
         return cut, doubts
     harmless = doubts.harmless
     doubted = jnp.where(seen.ok, (ties != 0) & (ties != harmless), mends_nan)
-    epsilon, radius = _tree.eps(x), jnp.asarray(problem.radius, _tree.scalar_dtype(x))
+    epsilon = _tree.eps(x)
 
     def look(old: _Search) -> _Search:
-        first = old.share == 0
+        first, radius = old.share == 0, working_radius(problem.radius, x)
         nearest = jnp.fmin(32 * epsilon * _tree.dot(x, x) ** 0.5 / radius + epsilon**2, _FARTHEST)
         share = jnp.where(first, nearest, old.share * epsilon**-0.125)
         # The first try may go any way, so that a method that stays put gets cuts from all sides.
@@ -116,10 +116,18 @@ def trusted_cut(
         return _Search(jnp.where(clean, jnp.inf, share), cut, ties)
 
     looks = wanted & doubted & jnp.isfinite(seen.value)
-    start = _Search(jnp.where(looks, jnp.zeros_like(radius), jnp.inf), cut, ties)
+    start = _Search(jnp.where(looks, jnp.zeros_like(cut.value), jnp.inf), cut, ties)
     end = lax.while_loop(lambda search: search.share < _FARTHEST, look, start)
     harmless = jnp.where(end.share < jnp.inf, end.ties, harmless)
     return end.cut, Doubts(harmless, doubts.any | (looks & (ties != harmless)))
+
+
+def working_radius(radius: ArrayLike, x: PyTree) -> Array:
+    """``radius``, or if that is infinite, a length in keeping with the size of ``x``."""
+    dtype = _tree.scalar_dtype(x)
+    given, largest = jnp.asarray(radius, dtype), float(jnp.finfo(dtype).max) ** 0.5 / 16
+    size = jnp.sqrt(_tree.dot(x, x))
+    return jnp.where(given == jnp.inf, jnp.where(size > 0, jnp.fmin(4 * size, largest), 1), given)
 
 
 def scatter(domain: ConvexSet, x: PyTree, radius: Array, seed: Array, inward: ArrayLike) -> PyTree:

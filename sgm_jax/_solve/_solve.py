@@ -6,7 +6,7 @@ from jax import Array
 
 from sgm_jax import methods
 from sgm_jax._batch import _results
-from sgm_jax._objective._problem import Problem, as_problem
+from sgm_jax._objective._problem import Problem, as_problem, finite_radius
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve import _rows
 from sgm_jax._trial._snapshot import snapshot
@@ -127,6 +127,8 @@ def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) ->
             "tol needs a certified gap, which a stochastic oracle cannot give. Leave tol out, and "
             "set steps."
         )
+    if method.needs_radius:
+        finite_radius(problem.radius)
     _limits.check_method(problem.x0, lambda x: method._init(x, problem.domain))
     return Trial(problem, method, steps, tol, certify=exact, report=True)
 

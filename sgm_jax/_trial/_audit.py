@@ -46,7 +46,7 @@ def refutes(
     """
     domain, noise = problem.domain, _cut.noise(x)
     lower = certificate.lower - 2 * certificate.conflict
-    radius = jnp.asarray(problem.radius, best.dtype)
+    radius = _trust.working_radius(problem.radius, x)
     across = 4 * _tree.size(x) ** 0.5  # So many pushes from the middle make about a third of it.
 
     def visit(old: _Audit) -> _Audit:

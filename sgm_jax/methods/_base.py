@@ -36,6 +36,7 @@ class Method(Struct, abc.ABC):
     """A choice of step sizes, made by the factories of `sgm_jax.methods`."""
 
     uses_cuts = False  # Whether `_step` reads the trusted cut of its `Evaluation`.
+    needs_radius = False  # Whether it must be told one on an unbounded set.
 
     @abc.abstractmethod
     def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:

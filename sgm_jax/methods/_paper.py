@@ -66,6 +66,8 @@ class LipschitzFree(Rule):
 
 
 class StronglyConvex(Rule):
+    needs_radius = False
+
     def __init__(self, mu: float | Array, beta: Beta, weights: Weights | None) -> None:
         self.mu = _checks.positive("mu", mu)
         super().__init__(beta, weights)

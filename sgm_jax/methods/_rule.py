@@ -18,6 +18,8 @@ from sgm_jax.sets import ConvexSet
 class Rule(Method):
     """A formula for alpha, with a beta and ergodic weights."""
 
+    needs_radius = True
+
     def __init__(self, beta: Beta, weights: Weights | None) -> None:
         if not isinstance(weights, Weights | None):
             raise TypeError(f"weights must be sgm.methods.weights(k) or None, got {weights!r}.")

@@ -12,6 +12,7 @@ from jax import Array
 
 from sgm_jax import sets
 from sgm_jax._objective._problem import Problem, as_problem
+from sgm_jax._objective._trust import working_radius
 from sgm_jax._trial._snapshot import of_problem
 from sgm_jax._util import _tree
 from sgm_jax._util._struct import with_fields
@@ -98,7 +99,8 @@ class Plane:
             return self._total() * _CORNERS, True
         outline = _rows("linear_min", self.problem, _CIRCLE)
         if not np.isfinite(outline).all():
-            far = self.place("x0", self.problem.x0, ()) + 1e3 * float(self.problem.radius) * _CIRCLE
+            radius = float(working_radius(self.problem.radius, self.problem.x0))
+            far = self.place("x0", self.problem.x0, ()) + 1e3 * radius * _CIRCLE
             return _rows("project", self.problem, far), False
         # Evenly spread normals would crowd at the tips of a thin set.
         widths = np.ptp(outline, axis=0)

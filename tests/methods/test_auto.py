@@ -166,7 +166,24 @@ def test_a_product_with_a_free_part_is_solved():
         return softmax(x["p"], C) + jnp.sum((x["w"] - 3) ** 2)
 
     domain = sets.Product({"p": sets.Simplex(), "w": None})
-    problem = sgm.Problem(fun, domain, {"p": np.full(10, 0.1), "w": np.zeros(2)}, radius=10)
+    problem = sgm.Problem(fun, domain, {"p": np.full(10, 0.1), "w": np.zeros(2)})
     result = sgm.solve(problem, history=True)
     assert result.history.gap[5] == np.inf
     np.testing.assert_allclose(result.value, -special.logsumexp(-C), atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e9])
+def test_an_unbounded_set_needs_no_radius(size):
+    def fun(x, centre):
+        return jnp.sum(jnp.arange(1, 4) * (x - centre) ** 2)
+
+    centre = size * np.array([2.0, -1, 5])
+    result = sgm.solve(sgm.Problem(fun, sets.Box(0, None), np.ones(3), args=centre), steps=300)
+    np.testing.assert_allclose(result.x, np.maximum(centre, 0), atol=1e-7 * size)
+
+
+def test_the_message_says_why_a_gap_is_infinite():
+    result = sgm.solve(sgm.Problem(lambda x: jnp.exp(-x), sets.Box(0, None), 1.0), steps=3)
+    assert result.status == sgm.Status.FINISHED
+    assert result.gap == np.inf
+    assert "unbounded set" in result.message

@@ -60,7 +60,7 @@ OUT_OF_RANGE = [
     (r"steps must be at most", lambda: sgm.solve(problem(), steps=2**31)),
     (r"tol must be .* not negative", lambda: sgm.solve(problem(), tol=-1)),
     (r"lower must be below upper", lambda: sets.Box(1, 0)),
-    (r"unbounded.* Pass radius=", lambda: problem(domain=sets.Box(0, math.inf))),
+    (r"unbounded.* Pass radius=", lambda: solve(domain=sets.Box(0, math.inf))),
     (r"x0 is outside.*domain.project", lambda: solve(x0=[0.5, 1.1])),
     (r"x0 is outside the domain, or is not finite", lambda: solve(x0=[0.5, math.nan])),
     (r"history would take.*history=k", lambda: sgm.solve(BIG, steps=10**9, history=True)),

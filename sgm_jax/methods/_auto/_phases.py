@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._objective._problem import Evaluation
+from sgm_jax._objective._trust import working_radius
 from sgm_jax._step import glide_towards
 from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
@@ -35,6 +36,7 @@ class Progress(NamedTuple):
 class Memory(NamedTuple):
     best: Point
     origin: Point  # Where the last step was taken from.
+    radius: Array  # On an unbounded set, it grows with the best point.
     metric: PyTree
     phase: Array
     age: Array
@@ -63,6 +65,7 @@ class Auto(Method):
         return Memory(
             best=point,
             origin=point,
+            radius=working_radius(inf, x),
             metric=jax.tree.map(lambda v: jnp.ones_like(v.real), x),
             phase=zero + _SCALED,
             age=zero,
@@ -74,7 +77,10 @@ class Auto(Method):
     def _step(
         self, memory: Memory, x: PyTree, seen: Evaluation, count: Array, setting: Setting
     ) -> Move:
-        domain, radius = setting.domain, setting.radius
+        grown = working_radius(jnp.inf, memory.best.x)
+        grown = jnp.where(grown > 2 * memory.radius, grown, memory.radius)
+        domain, radius = setting.domain, jnp.where(setting.radius == jnp.inf, grown, setting.radius)
+        memory, setting = memory._replace(radius=radius), setting._replace(radius=radius)
         assert seen.cut is not None
         # A point with no finite value, or with no slope even close by, counts as infinitely bad.
         fails = ~seen.ok & (seen.cut.error == jnp.inf)
