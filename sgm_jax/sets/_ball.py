@@ -1,12 +1,15 @@
 """Balls of the Euclidean norm and of the 1-norm."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets._michelot import project_vector
+from sgm_jax.sets._derivative import in_plane
+from sgm_jax.sets._michelot import project_vector, support
 from sgm_jax.sets._radial import (
     RadialSet,
     finite_parameter,
@@ -14,6 +17,7 @@ from sgm_jax.sets._radial import (
     in_unit_ball,
     polished,
     reciprocal,
+    rescale,
     unit,
 )
 
@@ -54,6 +58,13 @@ class Ball(RadialSet):
         scale, factor = _control.where_needed(q == jnp.inf, from_afar, near)
         return (d * scale) * factor
 
+    def _nearest_tangent(
+        self, d: Array, like: PyTree, nearest: Array, d_self: Self, d_d: Array
+    ) -> Array:
+        normal = unit(rescale(d))
+        shrink = _radius(self, like) / jnp.sum(normal * d)
+        return in_plane(shrink * d_d, normal, _radius(d_self, like))
+
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         return _radius(self, like) * unit(direction)
 
@@ -87,6 +98,12 @@ class L1Ball(RadialSet):
             return reach * polished(nearest, lambda v: self._gauge(v, like))
 
         return _control.where_needed(q > 1, shrunk, d)
+
+    def _nearest_tangent(
+        self, d: Array, like: PyTree, nearest: Array, d_self: Self, d_d: Array
+    ) -> Array:
+        signs = jnp.where(support(abs(d), abs(nearest)), jnp.sign(d), 0)
+        return in_plane(abs(signs) * d_d, signs, _radius(d_self, like))
 
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         # Ties share the mass, which spares an argmax: slow on CPU.

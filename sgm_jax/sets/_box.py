@@ -10,6 +10,7 @@ from jax import Array
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance
+from sgm_jax.sets._derivative import clip
 
 
 class Box(ConvexSet):
@@ -41,7 +42,7 @@ class Box(ConvexSet):
         return jax.tree.map(fn, x, lower, upper)
 
     def project(self, y: PyTree) -> PyTree:
-        return self._map(jnp.clip, y)
+        return self._map(clip, y)
 
     def contains(self, x: PyTree) -> Array:
         return _tree.every(self._map(lambda v, lo, hi: (lo <= v) & (v <= hi), x))
@@ -81,10 +82,10 @@ class Box(ConvexSet):
         return self._map(middle, like)
 
     def nudge(self, x: PyTree) -> PyTree:
-        def clip(v: Array, lo: Array, hi: Array) -> Array:
+        def inside(v: Array, lo: Array, hi: Array) -> Array:
             return jnp.clip(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
 
-        return self._map(clip, x)
+        return self._map(inside, x)
 
     def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree]:
         return self._map(lambda _, lo, hi: lo, like), self._map(lambda _, lo, hi: hi, like)

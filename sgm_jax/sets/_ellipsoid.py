@@ -1,14 +1,15 @@
 """Ellipsoids."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import _quadric
+from sgm_jax.sets._derivative import with_tangent
 from sgm_jax.sets._radial import (
     RadialSet,
     check_entries,
@@ -23,7 +24,6 @@ from sgm_jax.sets._radial import (
 )
 
 _SVD_ERROR = 200 * 2.0**-53  # In a square. LAPACK stops at about 100 roundings in a singular value.
-_PASSES = 6  # Of Newton's method, as a rule.
 
 
 class Ellipsoid(RadialSet):
@@ -46,7 +46,7 @@ class Ellipsoid(RadialSet):
         self.level = _checks.positive("level", level)
         self.center = finite_parameter("center", center)
         if getattr(self.matrix, "ndim", 0) > 1:
-            self._basis, roots = _factor(self.matrix)
+            self._basis, roots = _quadric.factor(self.matrix)
         else:
             check_entries("matrix", self.matrix, lambda v: v > 0, "positive, as it is a diagonal")
             self._basis, roots = None, jax.tree.map(lambda v: v**0.5, self.matrix)
@@ -98,14 +98,65 @@ class Ellipsoid(RadialSet):
         shape = axes / (4 * jnp.max(axes))
 
         def landed() -> Array:
-            on_axes = _project_on_axes(axes, shape, self._to_axes(d), q > 1)
+            on_axes = _quadric.project_on_axes(axes, shape, self._to_axes(d), q > 1)
             return reach * polished(self._from_axes(on_axes), lambda v: self._gauge(v, like))
 
         return _control.where_needed(q > 1, landed, d)
 
+    def _nearest_tangent(
+        self, d: Array, like: PyTree, nearest: Array, d_self: Self, d_d: Array
+    ) -> Array:
+        """From the conditions ``d - u = t n`` and ``u . n = 1``, where ``n = A u / level``."""
+        size = lax.stop_gradient(jnp.max(self._axes(like)))
+        normal, d_normal = self._normal(nearest, like, size, d_self)
+        t = jnp.maximum(jnp.sum(normal * ((d - nearest) / size)) / jnp.sum(normal * normal), 0)
+        free = self._solve(1.0, t, d_d - t * size * d_normal, like, size)
+        across = self._solve(1.0, t, normal, like, size)
+        excess = jnp.sum(normal * free + nearest * d_normal / 2)
+        return free - across * (excess / jnp.sum(normal * across))
+
     def _farthest(self, direction: Array, like: PyTree) -> Array:
-        axes = self._axes(like)
-        return self._from_axes(axes * unit(rescale(axes * self._to_axes(direction))))
+        def farthest(self: Self, inputs: tuple[Array, PyTree]) -> Array:
+            axes = self._axes(inputs[1])
+            return self._from_axes(axes * unit(rescale(axes * self._to_axes(inputs[0]))))
+
+        def tangent(self: Self, inputs: Any, u: Array, d_self: Self, moves: Any) -> Array:
+            """From the conditions ``direction = t n`` and ``u . n = 1``."""
+            direction, like = inputs
+            size = lax.stop_gradient(jnp.max(self._axes(like)))
+            normal, d_normal = self._normal(u, like, size, d_self)
+            t = jnp.sum(direction * (u / size))
+            free = size * self._solve(0.0, t, moves[0] - t * d_normal, like, size)
+            return free - u / size * jnp.sum(normal * free + u * d_normal / 2)
+
+        return with_tangent(farthest, tangent, self, (direction, like))
+
+    # The tangents go through `matrix` itself, since the axes have none at a repeated eigenvalue.
+    # They take lengths in units of ``size``, the longest axis, so that no square overflows.
+
+    def _times_matrix(self, v: Array, like: PyTree) -> Array:
+        if self._basis is not None:
+            return _apply(self.matrix / 2 + self.matrix.T / 2, v)
+        if getattr(self.matrix, "shape", None) == v.shape:
+            return jnp.asarray(self.matrix, v.dtype) * v
+        return flat_parameter("matrix", self.matrix, like) * v
+
+    def _normal(self, u: Array, like: PyTree, size: Array, d_self: Self) -> tuple[Array, Array]:
+        """``size * A u / level``, and its tangent for a fixed ``u``."""
+        level, d_level = (jnp.asarray(s.level, u.dtype) for s in (self, d_self))
+        normal, d_normal = (s._times_matrix(u, like) * (size / level) for s in (self, d_self))
+        return normal, d_normal - normal * (d_level / level)
+
+    def _solve(self, shift: float, t: Array, b: Array, like: PyTree, size: Array) -> Array:
+        """The ``v`` with ``(shift + t * size**2 * A / level) v = b``."""
+        factor = size / jnp.asarray(self.level, b.dtype)
+        diagonal = shift + t * jnp.square(size / self._axes(like))
+        return lax.custom_linear_solve(
+            lambda v: shift * v + t * (self._times_matrix(v, like) * size * factor),
+            b,
+            lambda _, b: self._from_axes(self._to_axes(b) / diagonal),
+            symmetric=True,
+        )
 
     def _draw(self, key: Array, like: PyTree) -> Array:
         return self._from_axes(self._axes(like) * in_unit_ball(key, like))
@@ -117,57 +168,3 @@ class Ellipsoid(RadialSet):
 def _apply(matrix: Any, vector: Array) -> Array:
     # Accelerators would otherwise multiply in fewer bits than the margins assume.
     return jnp.matmul(jnp.asarray(matrix, vector.dtype), vector, precision="highest")
-
-
-def _factor(matrix: Any) -> tuple[Any, Any]:
-    """The eigenvectors of ``matrix``, and the square roots of its eigenvalues.
-
-    They come from the SVD of the Cholesky factor, whose condition number is only the root of
-    the matrix's. That keeps the long axes accurate when coordinates differ in scale.
-    """
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"matrix must be square, or a vector for a diagonal; got {matrix.shape}.")
-    if _checks.is_traced(matrix):
-        lower = jnp.linalg.cholesky(_tree.widen(matrix * 1.0))
-        basis, roots, _ = jnp.linalg.svd(jnp.nan_to_num(lower), full_matrices=False)
-        return basis, jnp.where(jnp.isfinite(lower).all(), roots, jnp.nan)
-    if np.any(abs(matrix - matrix.T) > 1e-4 * abs(matrix).max()):
-        raise ValueError("matrix must be symmetric. Pass (matrix + matrix.T) / 2.")
-    try:
-        return np.linalg.svd(np.linalg.cholesky((matrix + matrix.T) / 2))[:2]
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            f"matrix must be positive definite, but has the eigenvalue "
-            f"{np.linalg.eigvalsh(matrix)[0]:g}. Add a multiple of the identity."
-        ) from None
-
-
-def _project_on_axes(axes: Array, shape: Array, d: Array, outside: Array) -> Array:
-    """Project ``d`` on ``norm(x / axes) = 1``, with no iteration unless it is ``outside``.
-
-    The answer is ``axes * z`` with ``z = axes * d / (axes**2 + t)``, for the multiplier ``t``
-    that makes ``z`` a unit vector. ``1 / norm(z)`` is concave and almost linear in ``t``, so
-    Newton's method on it rises to the root from any lower bound (More and Sorensen, 1983).
-    ``shape`` is ``axes`` over four times the longest.
-    """
-    info = jnp.finfo(d.dtype)
-    tolerance = float(info.eps) * (4 + d.size**0.5 / 4)
-    # In these units t is at most sqrt(n), however far the point and whatever the set's size.
-    b = shape * jnp.clip(d, -info.max, info.max)
-    scale = 1 / jnp.max(abs(b))
-    b, poles = b * scale, jnp.maximum(shape * axes * scale, info.tiny)
-
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        t = carry[0]
-        inverse = 1 / (poles + t)
-        terms = jnp.square(b * inverse)
-        square = jnp.sum(terms)
-        norm = jnp.sqrt(square)
-        new = t + (norm - 1) * square / jnp.sum(terms * inverse)
-        goes_on = (norm > 1 + tolerance) & (new > t)
-        return jnp.where(goes_on, new, t), goes_on
-
-    # No entry of a unit vector exceeds 1, which bounds t from below.
-    start = jnp.maximum(jnp.max(abs(b) - poles), 0)
-    t, _ = _control.repeat_while(lambda carry: carry[1], newton, (start, outside), _PASSES)
-    return axes * unit(b / (poles + t))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._util import _control, _tree
+from sgm_jax.sets._derivative import in_plane, with_tangent
 
 # Each refinement gains a mantissa's worth of digits, so these span any exponent range.
 _REFINEMENTS = 40
@@ -102,6 +103,9 @@ class Knapsack(NamedTuple):
         return jnp.where(abs(excess) > self.rounding(x, epsilon), self.clip(x + share * move), x)
 
     def project(self, y: Array, epsilon: float) -> Array:
+        return with_tangent(lambda flat, y: flat._project(y, epsilon), _project_tangent, self, y)
+
+    def _project(self, y: Array, epsilon: float) -> Array:
         """``clip(y - t * weights)`` for the right ``t``, by Bitran and Hax's variable fixing.
 
         Each pass solves for ``t`` as if the free entries had no bounds. The sign of the excess
@@ -169,6 +173,25 @@ class Knapsack(NamedTuple):
         z = jnp.where(jnp.any(cut & rises), jnp.where(rises, high, jnp.where(falls, low, idle)), z)
         alone = jnp.where(g > 0, self.lower, jnp.where(g < 0, self.upper, idle))
         return jnp.where(cut, z, alone)
+
+
+def _project_tangent(flat: Knapsack, y: Array, x: Array, d_flat: Knapsack, d_y: Array) -> Array:
+    """Entries on a bound move with it, and the free ones make up for that in the plane."""
+    lower, upper, weights, _ = flat
+    near = 4 * _tree.eps(x) * abs(x)
+    low, high, cut = x - lower <= near, upper - x <= near, weights != 0
+    free = ~(low | high)
+    # At a vertex none is free, so the entry that a larger total would move first counts as such.
+    can_rise = cut & jnp.where(weights > 0, ~high, ~low)
+    first = jnp.argmax(jnp.where(can_rise, (y - x) / weights, -jnp.inf))
+    free |= ~jnp.any(free & cut) & (jnp.arange(x.size) == first)
+
+    normal = jnp.where(free, weights, 0)
+    t = jnp.sum(normal * jnp.where(free, y - x, 0)) / jnp.sum(normal * normal)
+    low &= ~high | (y - t * weights < x)
+    d_bound = jnp.where(free, 0, jnp.where(low, d_flat.lower, d_flat.upper))
+    d_level = d_flat.total - jnp.sum(d_flat.weights * x + weights * d_bound)
+    return d_bound + in_plane(jnp.where(free, d_y - t * d_flat.weights, 0), normal, d_level)
 
 
 def _sum_of_others(terms: Array) -> Array:

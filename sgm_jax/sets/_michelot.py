@@ -9,10 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._util import _control, _tree
+from sgm_jax.sets._derivative import in_plane, with_tangent
 
 
 def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
     """The nearest ``z >= 0`` with ``sum(z) = total``. A sum right to a relative ``slack`` stays."""
+    return with_tangent(lambda total, y: _project(y, total, slack), _project_tangent, total, y)
+
+
+def _project(y: Array, total: Array, slack: float) -> Array:
     # A far point is shifted to the set, or the total would be lost in its rounding. A near one
     # is not, so its small entries keep their digits.
     top = jnp.max(y)
@@ -44,6 +49,16 @@ def project_vector(y: Array, total: Array, slack: float = 0.0) -> Array:
     return jnp.where(total == 0, 0, z * _snap(total / jnp.sum(z), 1, slack))
 
 
+def _project_tangent(total: Array, y: Array, z: Array, d_total: Array, d_y: Array) -> Array:
+    kept = support(y, z).astype(y.dtype)
+    return in_plane(kept * d_y, kept, d_total)
+
+
+def support(y: Array, z: Array) -> Array:
+    """The positive entries of the projection ``z`` of ``y``. For a total of 0, those next to be."""
+    return (z > 0) | (y == jnp.max(y))
+
+
 def _pass(y: Array, threshold: Array, total: Array) -> tuple[Array, Array]:
     """The threshold that would be right for the entries above this one, and their number."""
     active = y > threshold
@@ -58,6 +73,4 @@ def _counted_passes(y: Array, total: Array) -> Array:
 
 
 def _snap(value: Array, target: float, within: Array | float) -> Array:
-    """``target`` if ``value`` is that close to it, with the derivative of ``value`` either way."""
-    error = value - target
-    return value - lax.stop_gradient(jnp.where(abs(error) <= within, error, 0))
+    return jnp.where(abs(value - target) <= within, target, value)

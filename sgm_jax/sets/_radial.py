@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
+from sgm_jax.sets._derivative import with_tangent
 
 
 class RadialSet(ConvexSet):
@@ -32,6 +34,12 @@ class RadialSet(ConvexSet):
         """``reach`` times the nearest point of the boundary, if ``d`` has a gauge ``q > 1``."""
 
     @abc.abstractmethod
+    def _nearest_tangent(
+        self, d: Array, like: PyTree, nearest: Array, d_self: Self, d_d: Array
+    ) -> Array:
+        """The tangent of ``nearest``, the projection of a point ``d`` outside."""
+
+    @abc.abstractmethod
     def _farthest(self, direction: Array, like: PyTree) -> Array:
         """The point of the set that is farthest along a direction whose largest entry is 1."""
 
@@ -51,12 +59,27 @@ class RadialSet(ConvexSet):
         return 0.0
 
     def project(self, y: PyTree) -> PyTree:
+        y = _checks.point("y", y)
+        return with_tangent(RadialSet._project, RadialSet._project_tangent, self, y)
+
+    def _project(self, y: PyTree) -> PyTree:
         y, vector, unravel = flatten("y", y)
         center = self._center(y)
         d = vector - center
         q = self._gauge(d, y)
         landed = center + self._nearest(d, y, q, 1 - self._margin(y) / 2)
         return unravel(jnp.where(q > 1, landed, vector))
+
+    def _project_tangent(self, y: PyTree, x: PyTree, d_self: Self, d_y: PyTree) -> PyTree:
+        (vector, unravel), move = _tree.ravel(y), _tree.ravel(d_y)[0]
+        center, d_center = self._center(y), d_self._center(y)
+        d, nearest = vector - center, _tree.ravel(x)[0] - center
+        inside = self._gauge(d, y) <= 1
+        # The rule for a point outside is not finite at the center, even if it is not used.
+        edge = lax.stop_gradient(self._farthest(jnp.ones_like(d), y))
+        d, nearest = jnp.where(inside, 1, d), jnp.where(inside, edge, nearest)
+        landed = d_center + self._nearest_tangent(d, y, nearest, d_self, move - d_center)
+        return unravel(jnp.where(inside, move, landed))
 
     def contains(self, x: PyTree) -> Array:
         x, vector, _ = flatten("x", x)
@@ -82,6 +105,10 @@ class RadialSet(ConvexSet):
         return unravel(self._center(like))
 
     def nudge(self, x: PyTree) -> PyTree:
+        # It only undoes rounding, so its derivative is the identity.
+        return with_tangent(RadialSet._nudge, lambda *args: args[-1], self, _checks.point("x", x))
+
+    def _nudge(self, x: PyTree) -> PyTree:
         x, vector, unravel = flatten("x", x)
         center, m = self._center(x), self._margin(x)
         d = vector - center

@@ -9,6 +9,7 @@ from jax import Array
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
+from sgm_jax.sets._derivative import with_tangent
 from sgm_jax.sets._michelot import project_vector
 
 
@@ -34,7 +35,20 @@ class Spectraplex(ConvexSet):
             inside = (values[0] >= 0) & _in_plane(matrix, epsilon)
             return jnp.where(inside, matrix, _gram(vectors * jnp.sqrt(weights)[None]))
 
-        return _map(nearest, y)
+        def tangent(_: None, y: Array, x: Array, __: None, d_y: Array) -> Array:
+            values, vectors = _eigh(y)
+            weights = project_vector(values, jnp.ones_like(values[0]))
+            kept = (weights > 0).astype(values.dtype)
+            move = _hermitian(d_y)
+            move = jnp.einsum("ki,kl,lj->ij", vectors.conj(), move, vectors, precision="highest")
+            mixed = kept[:, None] != kept[None]
+            gaps = jnp.where(mixed, values[:, None] - values[None], 1)
+            slopes = jnp.where(mixed, (weights[:, None] - weights[None]) / gaps, kept[None])
+            shift = jnp.sum(kept * jnp.diagonal(move).real) / jnp.sum(kept)
+            move = slopes * move - jnp.diag(kept * shift)
+            return jnp.einsum("ik,kl,jl->ij", vectors, move, vectors.conj(), precision="highest")
+
+        return _map(lambda a, e: with_tangent(lambda _, a: nearest(a, e), tangent, None, a), y)
 
     def contains(self, x: PyTree) -> Array:
         return _holds(x, margins=-1)
