@@ -1,8 +1,6 @@
 """Stand-ins for primitives that XLA makes slow code of on CPU."""
 
-import math
-from collections.abc import Callable
-from fractions import Fraction
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,41 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry_prng_impl
 
+from sgm_jax._batch import _elementary
+
 _SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.
-_MANTISSA_BITS = 52
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-
-
-def _pade(n: int) -> tuple[list[float], list[float]]:
-    """``r`` and ``q``, from degree 0 up, of the Pade approximant ``log(1 + f) = f - f^2 r / q``."""
-    q = [math.comb(n, k) * math.comb(2 * n - k, n) for k in range(n + 1)]
-    r = [sum(Fraction((-1) ** j, j + 2) * q[k - j] for j in range(k + 1)) for k in range(n - 1)]
-    return [*map(float, r), float(q[n])], [*map(float, q)]
-
-
-def _polynomial(coefficients: list[float], f: Array) -> Array:
-    total = lax.full_like(f, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * f + coefficient
-    return total
-
-
-@jax.custom_jvp
-@jax.jit
-def log(x: Array) -> Array:
-    """The float64 logarithm, to three units in the last place. Older XLA calls the C library."""
-    # x = 2**exponent * (1 + f), with 1 + f between sqrt(1/2) and sqrt(2).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    f = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64) - 1
-    r, q = (_polynomial(coefficients, f) for coefficients in _pade(8))
-    head = exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + f
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    # The division comes last: XLA would repeat anything cheaper in each consumer.
-    return jnp.where((x > 0) & (x < jnp.inf), head * q - f * f * r, special) / q
-
-
-log.defjvps(lambda tangent, _, x: tangent / x)
+_IN_FLOAT64: dict[str, Callable[[Array], Array]] = {
+    "rsqrt": lambda x: 1 / _elementary.sqrt(x),
+    "sqrt": _elementary.sqrt,
+} | ({"log1p": _elementary.log1p} if _SCALAR_LOG else {})
 
 
 @jax.jit
@@ -61,11 +31,6 @@ def threefry(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
     return [x, y]
 
 
-def sqrt(x: Array) -> Array:
-    """XLA would turn a division by it into its ``rsqrt``, which is not vectorized in float64."""
-    return lax.select(x == x, lax.sqrt(x), x)
-
-
 def maximum(a: Array, b: Array) -> Array:
     """``lax.max``, in two instructions and not five if ``b`` is the same in all lanes."""
     return lax.select(a <= jnp.where(b == b, b, jnp.inf), b, a)
@@ -76,13 +41,17 @@ def minimum(a: Array, b: Array) -> Array:
     return lax.select(a >= jnp.where(b == b, limit, -jnp.inf), b, a)
 
 
-def stand_in(eqn: Any, lanes: list[bool]) -> Callable[..., list[Array]] | None:
-    """A faster way to an elementwise primitive, given which operands have ``lanes``."""
+def stand_in(eqn: Any, inputs: Sequence[Any], lanes: list[bool]) -> Callable[..., Any] | None:
+    """A faster way to an elementwise primitive, given which of its ``inputs`` have ``lanes``."""
     name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
     if name == "log" and dtype == jnp.float64 and _SCALAR_LOG:
-        return lambda x: [log(x)]
-    if name in ("sqrt", "rsqrt") and dtype == jnp.float64 and any(lanes):
-        return lambda x: [sqrt(x) if name == "sqrt" else 1 / sqrt(x)]
+        return lambda x: [_elementary.log(x)]
+    if name in _IN_FLOAT64 and dtype == jnp.float64 and any(lanes):
+        return lambda x: [_IN_FLOAT64[name](x)]
+    if name == "pow" and dtype in (jnp.float32, jnp.float64) and lanes == [True, False]:
+        y = jnp.asarray(inputs[1])
+        if y.size == 1 and y.dtype.kind == "f":
+            return lambda x, _: [_elementary.power(x, y.astype(dtype).reshape(()))]
     if name in ("max", "min") and dtype.kind == "f" and sum(lanes) == 1:
         bounded = maximum if name == "max" else minimum
         return lambda a, b: [bounded(a, b) if lanes[0] else bounded(b, a)]

@@ -148,8 +148,9 @@ class Tile:
         return (jax.vmap(wrap, -1, -1) if lanes else wrap)(_fusion.pinned(words))
 
     def _elementwise(self, eqn: Any, inputs: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
-        lanes, inputs = list(map(_axes.has_lanes, inputs, avals)), _axes.aligned(inputs, avals)
-        stand_in = _kernels.stand_in(eqn, lanes) if self.platform == "cpu" else None
+        lanes = list(map(_axes.has_lanes, inputs, avals))
+        stand_in = _kernels.stand_in(eqn, inputs, lanes) if self.platform == "cpu" else None
+        inputs = _axes.aligned(inputs, avals)
         return _axes.bind(eqn, *inputs) if stand_in is None else stand_in(*inputs)
 
 

@@ -172,6 +172,8 @@ def _own(name: str, inputs: list[Rounded], size: Array) -> Array:
     """The error of an entrywise function whose operands are exact."""
     info, last = jnp.finfo(size.dtype), inputs[-1]
     own = float(info.eps) * (16 * (size + 1) if name in ("lgamma", "digamma") else size)
+    if name == "pow" or (name in ("log", "log1p") and info.bits == 64):
+        own *= 4  # Their vectorized forms are not correctly rounded.
     if name in ("exp", "exp2", "logistic", "erfc"):
         return own + float(info.tiny)  # What underflows is flushed to zero.
     if name in ("div", "log") and last.varies:

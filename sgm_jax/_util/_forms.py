@@ -122,7 +122,7 @@ class _Walk:
             return False
         if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
             return False  # An index or a count, around which XLA lays out its code.
-        # XLA turns such powers into products and roots, which are far faster.
+        # As constants, such powers become a few products and roots, with no branch.
         return primitive != "pow" or literal.val not in (-2, -1, -0.5, 0.5, 1.5, 2, 3)
 
     def constant(self, value: Any, aval: Any, as_argument: bool = True) -> int:

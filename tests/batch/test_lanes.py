@@ -101,21 +101,6 @@ def test_work_on_known_inputs_leaves_the_loop():
     np.testing.assert_allclose(tile.run(rest, [jnp.asarray(3.0)]), [3 * np.exp(2)])
 
 
-def test_the_logarithm_is_right_to_three_units_in_the_last_place():
-    rng = np.random.default_rng(0)
-    near_one = 1 + rng.uniform(-1, 1, 10**5) * 10.0 ** rng.uniform(-16, -0.2, 10**5)
-    info = np.finfo(float)
-    x = np.concatenate([10.0 ** rng.uniform(-307, 308, 10**5), near_one, [info.tiny, info.max]])
-    exact = np.log(x.astype(np.longdouble))
-    error = abs(np.asarray(jax.jit(_kernels.log)(x)) - exact)
-    assert np.all(error <= 3 * np.spacing(abs(np.log(x))))
-
-
-def test_the_logarithm_keeps_the_special_values():
-    x = jnp.array([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 1e-320])
-    np.testing.assert_array_equal(jax.jit(_kernels.log)(x), jnp.log(x))
-
-
 @pytest.mark.parametrize(
     ("ours", "theirs"), [(_kernels.maximum, lax.max), (_kernels.minimum, lax.min)]
 )
