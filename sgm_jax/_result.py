@@ -2,12 +2,16 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sgm_jax._util import _brief, _checks
+from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 
 
@@ -101,6 +105,9 @@ class Result:
 
     A failed trial is data: it keeps its last good values, and ``status`` says what happened.
 
+    A batch has a length, and can be iterated over. ``batch[i]`` is the result of one trial, and a
+    slice, a list of indices or a mask such as ``batch[batch.converged]`` gives a smaller batch.
+
     Attributes:
         x: The best point among ``x_1 ... x_(t+1)``. Under a stochastic oracle, ``x_avg``.
         value: The exact objective at ``x``. Infinite if no finite value was seen, and NaN if the
@@ -130,6 +137,12 @@ class Result:
     history: History | None = None
 
     @property
+    @entry_point
+    def converged(self) -> Array:
+        """Whether the certified gap reached ``tol``. It is false if no ``tol`` was given."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
     def message(self) -> str:
         """The status in words. For a batch, a line for each status that occurs, with its count."""
         status, gap = jax.device_get((self.status, self.gap))
@@ -141,3 +154,55 @@ class Result:
         return "\n".join(
             f"{n} of {counts.sum()} trials: {line}" for line, n in zip(lines, counts, strict=True)
         )
+
+    def __bool__(self) -> bool:
+        return True  # Or Python would ask for the length, which one trial does not have.
+
+    def __len__(self) -> int:
+        if np.ndim(self.status) == 0:
+            raise TypeError(
+                "This is the result of one trial, which has no length and no items. Read its "
+                "fields, as in result.x, or use solve_batch for a batch."
+            )
+        return len(self.status)
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self.__getitem__, range(len(self)))
+
+    @entry_point
+    def __getitem__(self, index: Any) -> "Result":
+        trials = np.broadcast_to(0, (len(self), *np.shape(self.status)[1:]))
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(part is ... or isinstance(part, str) for part in parts):
+            raise TypeError(
+                f"Index a batch by trial, with integers, a slice or a mask; got {index!r}. Its "
+                "fields are attributes, as in batch.x."
+            )
+        if _checks.is_traced(parts):
+            return jax.tree.map(lambda v: jnp.asarray(v)[parts], self)
+        parts = tuple(np.asarray(p) if isinstance(p, Array) else p for p in parts)
+        trials[parts]  # NumPy refuses an index out of range, which JAX would clip.
+        if any(np.ndim(part) for part in parts):
+            parts = tuple(places[parts] for places in np.indices(trials.shape))
+        return jax.tree.map(lambda v: v[parts], self)
+
+    def __repr__(self) -> str:
+        def brief(*names: str) -> dict[str, str]:
+            return {name: _brief.of(getattr(self, name)) for name in names}
+
+        rows = [{"status": _status_names(self.status)}, brief("x"), brief("value")]
+        rows += [brief("gap"), brief("steps")]
+        if isinstance(self.history, History):
+            rows.append({"history": f"History(value={_brief.of(self.history.value)}, ...)"})
+        return _brief.record("Result", rows)
+
+
+def _status_names(status: Any) -> str:
+    """The name of a status, or for a batch the count of each."""
+    codes = jax.device_get(status) if _brief.is_known(status) else None
+    if codes is None or codes.dtype.kind != "i" or not np.isin(codes, list(Status)).all():
+        return _brief.of(status)
+    if codes.ndim == 0:
+        return Status(int(codes)).name
+    pairs = zip(*np.unique(codes, return_counts=True), strict=True)
+    return "{" + ", ".join(f"{Status(code).name}: {count}" for code, count in pairs) + "}"

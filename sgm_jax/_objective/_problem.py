@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,14 @@ from jax import Array
 from sgm_jax import oracles
 from sgm_jax._objective import _autodiff, _extrema, _user_sets
 from sgm_jax._objective._cut import Cut
-from sgm_jax._util import _checks, _data, _labels, _tree
+from sgm_jax._util import _brief, _checks, _data, _labels, _tree
 from sgm_jax._util._modes import as_user, entry_point
-from sgm_jax._util._struct import Struct
+from sgm_jax._util._struct import Struct, fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
+
+_FUNCTIONS = ("fun", "subgradient", "has_subgradient")
+_FIELDS = (*_FUNCTIONS, "domain", "x0", "args", "f_star", "radius", "oracle")
 
 
 class Evaluation(NamedTuple):
@@ -98,6 +101,47 @@ class Problem(Struct):
             jax.eval_shape(lambda: self.domain.contains(self.x0))  # The set compares their labels.
 
     @entry_point
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some arguments of `Problem`, checked as a new one is.
+
+        A ``radius`` that is the diameter of the domain is measured again. Any other is kept, and so
+        is ``f_star``: if the change makes them untrue, pass new ones or ``None``.
+
+        Examples:
+            >>> import sgm_jax as sgm
+            >>> problem = Problem(lambda x: (x - 3) ** 2, sgm.sets.Box(0, 1), 0.5)
+            >>> wider = problem.replace(domain=sgm.sets.Box(0, 2))
+            >>> print(sgm.solve(wider).x.round(6), wider.radius)
+            2.0 2.0
+        """
+        if unknown := sorted(changes.keys() - set(_FIELDS)):
+            raise TypeError(f"A problem has no {unknown[0]}. Replace any of {', '.join(_FIELDS)}.")
+        given = {name: getattr(self, name) for name in _FIELDS} | {"radius": None} | changes
+        new = object.__new__(type(self))
+        Problem.__init__(new, **given)
+        if "radius" not in changes and not self._radius_can_change:
+            width = diameter(self.domain, self.x0)
+            xp: Any = jnp if _checks.is_traced((self.radius, width, new.radius)) else np
+            measured = xp.isclose(self.radius, width, rtol=4 * _tree.eps(width), atol=0)
+            if xp is jnp:
+                vars(new)["radius"] = jnp.where(measured, new.radius, self.radius)
+            elif not measured:
+                vars(new)["radius"] = self.radius
+            if xp is jnp or not measured:
+                vars(new).pop("_radius_can_change", None)
+        others = fields(self).keys() - {*_FIELDS, "_radius_can_change"}  # Those of a subclass.
+        vars(new).update({name: getattr(self, name) for name in others})
+        return new
+
+    def __repr__(self) -> str:
+        def given(*names: str) -> dict[str, str]:
+            values = {name: v for name in names if (v := getattr(self, name)) is not None}
+            return {name: getattr(v, "__name__", "") or _brief.of(v) for name, v in values.items()}
+
+        rows = [given(*_FUNCTIONS, "oracle"), given("domain"), given("x0"), given("args")]
+        return _brief.record(type(self).__name__, [*rows, given("f_star", "radius")])
+
+    @entry_point
     def value(self, x: PyTree) -> Array:
         """The exact objective at ``x``."""
         x = _checks.point("x", x)
@@ -154,7 +198,11 @@ def as_problem(problem: Any) -> Problem:
     return problem
 
 
-_diameter = jax.jit(lambda domain, like: domain.diameter(like))
+@jax.jit
+def _diameter(domain: ConvexSet, like: PyTree) -> Array:
+    # No solution depends on it, and that of an unbounded set would have a NaN derivative.
+    domain, like = jax.lax.stop_gradient((domain, like))
+    return domain.diameter(like)
 
 
 def diameter(domain: ConvexSet, like: PyTree) -> Array:

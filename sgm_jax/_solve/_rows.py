@@ -1,4 +1,4 @@
-"""Checks the arguments of `solve_batch` that have a row for each trial.
+"""Checks the starts and the data that a call puts in the place of the problem's own.
 
 Rows that come from the host stay there, as NumPy arrays, for the batching layer to cut into tiles.
 """
@@ -11,9 +11,29 @@ from jax import Array
 from jax.tree_util import keystr
 
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _arrays, _data, _labels, _limits, _sparse, _tree
+from sgm_jax._util import _arrays, _checks, _data, _labels, _limits, _sparse, _tree
 from sgm_jax._util._sparse import Entries
 from sgm_jax._util._tree import PyTree
+
+
+def start(problem: Problem, x0: PyTree) -> PyTree:
+    """The ``x0`` of `solve`, in the dtypes of the problem's."""
+    x0 = _checks.point("x0", x0)
+    got, wanted = jax.tree.map(np.shape, x0), jax.tree.map(np.shape, problem.x0)
+    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+        raise ValueError(
+            f"x0 has shape {got}, and must have the problem's, {wanted}. For many starts use "
+            "solve_batch, and for another shape problem.replace(x0=...)."
+        )
+    _labels.check_order({"x0": x0, "problem.domain": problem.domain, "problem.args": problem.args})
+
+    def convert(leaf: Array, target: Array) -> Array:
+        _labels.check_aligned("x0", _labels.of(leaf), "problem.x0", _labels.of(target))
+        if leaf.dtype.kind == "c" and target.dtype.kind != "c":
+            raise TypeError("x0 is complex, but the problem's is real. Take its `.real`.")
+        return leaf if leaf.dtype == target.dtype else leaf.astype(target.dtype)
+
+    return jax.tree.map(convert, x0, problem.x0)
 
 
 def check(problem: Problem, x0: PyTree, args: PyTree) -> tuple[PyTree, PyTree, int]:

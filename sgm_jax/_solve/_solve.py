@@ -13,6 +13,7 @@ from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _checks, _keys, _limits, _memory, _tree
 from sgm_jax._util._modes import entry_point
+from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, as_method
 from sgm_jax.methods._beta import Search
@@ -26,6 +27,7 @@ def solve(
     problem: Problem,
     method: Method | None = None,
     *,
+    x0: PyTree = None,
     steps: int = 1000,
     tol: float | Array | None = None,
     key: Array | None = None,
@@ -37,6 +39,7 @@ def solve(
         problem: What to minimize.
         method: From `sgm_jax.methods`. By default ``auto()``, or ``lipschitz_free()`` if the
             problem has a stochastic oracle.
+        x0: Another start with the shapes of the problem's, such as the ``x`` of an earlier result.
         steps: The most updates to make.
         tol: Stop once the certified ``gap`` is at most this.
         key: The source of randomness, which a stochastic oracle needs.
@@ -55,6 +58,8 @@ def solve(
         [0.3679 0.3679 0.3679] The certified gap reached tol.
     """
     problem = as_problem(problem)
+    if x0 is not None:
+        problem = with_fields(problem, x0=_rows.start(problem, x0))
     if tol is not None:
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
