@@ -15,7 +15,6 @@ from jax import Array, lax
 from sgm_jax._batch._fusion import pinned
 
 _MANTISSA_BITS, _BIAS = 52, 1023
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LARGEST_POWER = 4  # The error of `power` grows with the exponent.
 
 
@@ -24,6 +23,10 @@ def _pade(n: int) -> tuple[list[float], list[float]]:
     q = [math.comb(n, k) * math.comb(2 * n - k, n) for k in range(n + 1)]
     r = [sum(Fraction((-1) ** j, j + 2) * q[k - j] for j in range(k + 1)) for k in range(n - 1)]
     return [*map(float, r), float(q[n])], [*map(float, q)]
+
+
+def _bits(x: float) -> int:
+    return int(np.float64(x).view(np.uint64))
 
 
 def _polynomial(coefficients: list[float], f: Array) -> Array:
@@ -35,10 +38,12 @@ def _polynomial(coefficients: list[float], f: Array) -> Array:
 
 def _apart(x: Array) -> tuple[Array, Array]:
     """``e`` and ``f`` in ``x = 2**e * (1 + f)``, with ``1 + f`` between the roots of 1/2 and 2."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    e = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    f = lax.bitcast_convert_type(bits - (e << _MANTISSA_BITS), jnp.float64) - 1
-    return e.astype(jnp.int32).astype(jnp.float64), f
+    bits = lax.bitcast_convert_type(x, jnp.uint64) + (_bits(1.0) - _bits(math.sqrt(0.5)))
+    mantissa = (bits & (1 << _MANTISSA_BITS) - 1) + _bits(math.sqrt(0.5))
+    # In a sum with 2**52, a whole number sits in the lowest bits.
+    shifted = bits >> _MANTISSA_BITS | _bits(2.0**_MANTISSA_BITS)
+    e, m = (lax.bitcast_convert_type(v, jnp.float64) for v in (shifted, mantissa))
+    return e - (2.0**_MANTISSA_BITS + _BIAS), m - 1
 
 
 def _log(x: Array, e: Array, f: Array) -> Array:
@@ -107,7 +112,6 @@ def _scaled_exp(k: Array, r: Array) -> Array:
     """``2**k * exp(r)``, for a whole ``k`` of size at most 2,000 and an ``r`` of at most 0.35."""
 
     def two_to(k: Array) -> Array:
-        # In a sum with 2**52, a whole number sits in the lowest bits.
         bits = lax.bitcast_convert_type(k + (2.0**_MANTISSA_BITS + _BIAS), jnp.int64)
         return lax.bitcast_convert_type(bits << _MANTISSA_BITS, jnp.float64)
 

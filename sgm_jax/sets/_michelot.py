@@ -62,7 +62,7 @@ def support(y: Array, z: Array) -> Array:
 def _pass(y: Array, threshold: Array, total: Array) -> tuple[Array, Array]:
     """The threshold that would be right for the entries above this one, and their number."""
     active = y > threshold
-    count = jnp.sum(active, dtype=y.dtype)
+    count = jnp.sum(jnp.where(active, jnp.ones_like(y), 0))
     return (jnp.sum(jnp.where(active, y, 0)) - total) / count, count
 
 
