@@ -83,13 +83,13 @@ class Tile:
         return isinstance(value, _entries.Entries) or _axes.has_lanes(value, aval)
 
     @property
-    def _vectorized(self) -> bool:
+    def vectorized(self) -> bool:
         return self.platform == "cpu" and self.width >= _LEAST_FOLDED
 
     def run(self, graph: Graph, args: Sequence[Any]) -> list[Any]:
         """The outputs of ``graph``."""
-        stored = _fusion.worth_storing(graph, _rules.ELEMENTWISE) if self._vectorized else set()
-        overwriting = set(graph.outputs) if self._vectorized and not self.entrywise else set()
+        stored = _fusion.worth_storing(graph, _rules.ELEMENTWISE) if self.vectorized else set()
+        overwriting = set(graph.outputs) if self.vectorized and not self.entrywise else set()
 
         def apply(node: Node, values: dict[int, Any]) -> list[Any]:
             eqn, inputs = node.eqn, [values[number] for number in node.inputs]
@@ -131,7 +131,7 @@ class Tile:
             return self.run(Graph.of(eqn.params["call"]), inputs)
         if not any(lanes):
             return _axes.bind(eqn, *inputs)
-        outputs = _rules.apply(eqn, inputs, self.width, self._vectorized)
+        outputs = _rules.apply(eqn, inputs, self.width, self.vectorized)
         if outputs is not None:
             return outputs
         axes = tuple(-1 if own else None for own in lanes)

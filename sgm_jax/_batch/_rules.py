@@ -40,7 +40,7 @@ _UNCHANGED = frozenset(
     """.split()  # noqa: SIM905
 ) | set(REDUCTIONS)
 
-_SMALL_PRODUCT = 4  # The most rows of a shared matrix that are not worth a matrix product.
+SMALL_PRODUCT = 4  # The most rows of a shared matrix that are not worth a matrix product.
 
 Outputs = list[Array] | None
 
@@ -78,14 +78,14 @@ def _dot(eqn: Any, inputs: list[Array], lanes: list[bool], width: int, folds: bo
         for aval, s, b in zip(avals, summed, batch, strict=True)
     ]
     sizes = [math.prod(a.shape[i] for i in axes) for a, axes in zip(avals, free, strict=True)]
-    if not all(lanes) and summed[0] and sizes[lanes.index(False)] > _SMALL_PRODUCT:
+    if not all(lanes) and summed[0] and sizes[lanes.index(False)] > SMALL_PRODUCT:
         if lanes[1]:  # One matrix product for the whole tile.
             return bind(eqn, *inputs)
         (product,) = bind(eqn, *inputs[::-1], dimension_numbers=(summed[::-1], batch[::-1]))
         first, moved = len(batch[0]), len(free[1])
         last = range(out.ndim - moved, out.ndim)
         return [jnp.moveaxis(product, range(first, first + moved), last)]
-    if min(sizes) > _SMALL_PRODUCT or out.dtype.itemsize < 4:
+    if min(sizes) > SMALL_PRODUCT or out.dtype.itemsize < 4:
         return None
 
     # With a vector on one side, a product reads each entry once in any case.

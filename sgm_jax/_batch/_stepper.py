@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._batch import _entries, _flow, _rules
+from sgm_jax._batch import _entries, _flow, _products, _rules
 from sgm_jax._batch._graph import Graph, Node
 from sgm_jax._batch._lanes import Tile
 from sgm_jax._batch._plan import Plan
@@ -30,7 +30,10 @@ class Stepper:
     def __init__(self, plan: Plan, tile: Tile, trial: Trial, args: PyTree, state: State) -> None:
         traced = plan.trace_step(trial, args, state)
         self.tile, self._avals, self._structure = tile, traced.out_avals, jax.tree.structure(state)
-        self._graph = Graph.of(traced).given(tile.apply, jax.tree.leaves(trial))
+        graph, shared = Graph.of(traced), jax.tree.leaves(trial)
+        if tile.vectorized:
+            graph = _products.by_rows(graph, len(shared))
+        self._graph = graph.given(tile.apply, shared)
 
     def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
         """Blocks of steps, while any trial runs. None outlasts ``calls`` calls."""

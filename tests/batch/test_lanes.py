@@ -8,7 +8,7 @@ import pytest
 import user_code
 from jax import lax
 
-from sgm_jax._batch import _kernels, _xla
+from sgm_jax._batch import _kernels, _products, _xla
 from sgm_jax._batch._graph import Graph
 from sgm_jax._batch._lanes import Tile
 from sgm_jax._util import _control
@@ -91,6 +91,26 @@ def test_a_loop_goes_on_past_its_usual_passes(tile):
     x = np.geomspace(1e-3, 1e4, WIDTH)
     _, passes = jax.jit(lambda x: on_tile(tile, doublings, x))(x)
     np.testing.assert_array_equal(passes, np.maximum(np.ceil(np.log2(1e3 / x)), 0))
+
+
+@pytest.mark.parametrize("formula", ["ij,i->j", "ij,j->i", "ijk,i->jk", "ijk,ki->j", "ijk,lj->ilk"])
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_shared_matrix_is_transposed_ahead_of_the_loop(formula, side):
+    sizes, rng = {"i": 5, "j": 6, "k": 7, "l": 2}, np.random.default_rng(0)
+    names, out = formula.split("->")
+    a, x = (rng.normal(size=[sizes[n] for n in own]) for own in names.split(","))
+
+    def product(a, x):
+        terms = list(zip(names.split(","), (a, x), strict=True))[:: 1 - 2 * side]
+        return jnp.einsum(f"{terms[0][0]},{terms[1][0]}->{out}", terms[0][1], terms[1][1])
+
+    tile = Tile(1, "cpu")
+    rest = _products.by_rows(Graph.of(jax.make_jaxpr(product)(a, x)), 1).given(tile.apply, [a])
+    (dot,) = (node for node in rest.nodes if node.eqn.primitive.name == "dot_general")
+    (fixed,) = (i for i, number in enumerate(dot.inputs) if number in rest.known)
+    summed = dot.eqn.params["dimension_numbers"][0][fixed]
+    assert summed == tuple(range(a.ndim - len(summed), a.ndim))
+    np.testing.assert_allclose(tile.run(rest, [x])[0], np.einsum(formula, a, x), atol=1e-13)
 
 
 def test_work_on_known_inputs_leaves_the_loop():
