@@ -6,5 +6,6 @@ to compare methods.
 
 from sgm_jax.plot._curves import convergence, rates
 from sgm_jax.plot._maps import survival_map, trajectories
+from sgm_jax.plot._studies import curves, heatmap, sweep
 
-__all__ = ["convergence", "rates", "survival_map", "trajectories"]
+__all__ = ["convergence", "curves", "heatmap", "rates", "survival_map", "sweep", "trajectories"]
