@@ -25,6 +25,7 @@ from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, as_beta
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._geometry import without_fixed
 from sgm_jax.sets._product import map_factors
 
 
@@ -87,7 +88,9 @@ def constrain(
         updates: PyTree, state: ConstrainState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ConstrainState]:
         x = _inputs.updated_params(params, updates)
-        visible, finite = _inputs.visible_part(domain, x), all_finite(_tree.cast_like(updates, x))
+        visible = _inputs.visible_part(domain, x)
+        updates = without_fixed(visible, updates, x)
+        finite = all_finite(_tree.cast_like(updates, x))
 
         def advance(grads: PyTree, params: PyTree) -> tuple[PyTree, optax.OptState]:
             return inner.update(grads, state.inner_state, params, **extra_args)

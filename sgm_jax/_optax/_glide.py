@@ -18,6 +18,7 @@ from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._beta import Beta, Search, as_beta, beta_at
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._geometry import without_fixed
 from sgm_jax.sets._product import map_factors
 
 
@@ -71,7 +72,9 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         updates: PyTree, state: GlideState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, GlideState]:
         x = _inputs.updated_params(params, updates)
-        visible, finite = _inputs.visible_part(domain, x), all_finite(_tree.cast_like(updates, x))
+        visible = _inputs.visible_part(domain, x)
+        updates = without_fixed(visible, updates, x)
+        finite = all_finite(_tree.cast_like(updates, x))
         glided, state = glide_step(visible, beta, x, updates, finite, state, extra_args)
         return promote(glided, updates), state
 

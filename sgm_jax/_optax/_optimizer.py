@@ -22,6 +22,7 @@ from sgm_jax.methods._beta import Search
 from sgm_jax.methods._paper import Constant, StronglyConvex, lipschitz_free
 from sgm_jax.methods._rule import Rule
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._geometry import without_fixed
 from sgm_jax.sets._product import map_factors
 
 _DEFAULT_METHOD = lipschitz_free()
@@ -104,6 +105,7 @@ def optimizer(
         if not jax.tree.leaves(x):
             return updates, state
         visible = _inputs.visible_part(domain, x)
+        updates = without_fixed(visible, updates, x)
         setting = Setting(visible, _radius(radius, rule, visible, x), horizon, None)
         if not isinstance(rule.beta, Search):
             return _compiled_step(

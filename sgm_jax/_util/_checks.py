@@ -70,6 +70,12 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
                 f"Pass a scalar {name}, or match the shapes."
             ) from None
 
+    leaves = [spread(leaf, target) for leaf, target in paired(name, value, like)]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def paired(name: str, value: PyTree, like: PyTree) -> list[tuple[Any, Array]]:
+    """Each leaf of ``like``, after the leaf of the parameter ``value`` that stands for it."""
     prefix: Any = jax.tree.structure(value)
     try:
         subtrees = prefix.flatten_up_to(like)
@@ -78,12 +84,11 @@ def broadcast(name: str, value: PyTree, like: PyTree) -> PyTree:
             f"{name} has structure {prefix}, but the point has "
             f"{jax.tree.structure(like)}. Pass a scalar {name}, or match the structures."
         ) from None
-    leaves = [
-        spread(leaf, target)
+    return [
+        (leaf, target)
         for leaf, subtree in zip(jax.tree.leaves(value), subtrees, strict=True)
         for target in jax.tree.leaves(subtree)
     ]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 @_modes.entry_point  # For the many small factories that do nothing else with JAX.

@@ -46,7 +46,7 @@ class Struct:
         vars(self)[name] = value
 
     def __repr__(self) -> str:
-        fields = (f"{k}={v!r}" for k, v in vars(self).items() if not k.startswith("_"))
+        fields = (f"{k}={v!r}" for k, v in public_fields(self).items())
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def _replace(self, **leaves: object) -> Self:
@@ -81,6 +81,41 @@ class Struct:
 def fields(struct: Struct) -> dict[str, Any]:
     """The attributes of ``struct``."""
     return {name: value for name, value in vars(struct).items() if name != _LAYOUT}
+
+
+def public_fields(struct: Struct) -> dict[str, Any]:
+    """The attributes that describe ``struct``, in print and in an experiment's identity."""
+    own = {name: value for name, value in vars(struct).items() if not name.startswith("_")}
+    for base in type(struct).__mro__:
+        for name, field in vars(base).items():
+            if isinstance(field, AddedField) and not field.is_default(
+                value := field.__get__(struct)
+            ):
+                own.setdefault(name, value)
+    return own
+
+
+class AddedField:
+    """An attribute that a class gained after its release, and that it keeps as ``_name``.
+
+    What was there before keeps its meaning. An old pickle has the default, a digest leaves the
+    default out, and a subclass may have an attribute of its own by this name.
+    """
+
+    def __init__(self, default: Any) -> None:
+        self.default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.stored = f"_{name}"
+        setattr(owner, self.stored, self.default)
+
+    def __get__(self, struct: object, owner: type | None = None) -> Any:
+        if struct is None:  # Or a subclass's dataclass would take this for its field's default.
+            raise AttributeError(self.stored)
+        return getattr(struct, self.stored)
+
+    def is_default(self, value: Any) -> bool:
+        return not isinstance(value, jax.core.Tracer) and np.array_equal(value, self.default)
 
 
 def with_fields(struct: Any, /, **changes: object) -> Any:

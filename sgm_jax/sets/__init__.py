@@ -7,6 +7,7 @@ from sgm_jax.sets._box_section import BoxSection
 from sgm_jax.sets._by_name import by_name
 from sgm_jax.sets._ellipsoid import Ellipsoid
 from sgm_jax.sets._product import Product
+from sgm_jax.sets._psd_cone import PSDCone
 from sgm_jax.sets._simplex import Simplex
 from sgm_jax.sets._spectraplex import Spectraplex
 
@@ -17,6 +18,7 @@ __all__ = [
     "ConvexSet",
     "Ellipsoid",
     "L1Ball",
+    "PSDCone",
     "Product",
     "Simplex",
     "Spectraplex",

@@ -1,6 +1,8 @@
 """Boxes."""
 
+import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +21,26 @@ class Box(ConvexSet):
     Args:
         lower: A scalar, an array or a pytree that broadcasts over the point. ``None`` or
             ``-inf``, alone or as an entry, means no bound.
-        upper: Likewise, above ``lower`` everywhere.
+        upper: Likewise, nowhere below ``lower``. Where the two are equal, the entry is fixed.
 
-    Example:
+    Examples:
         >>> print(Box(0, 1).project([-1, 0.25, 3]))
         [0.   0.25 1.  ]
+        >>> print(Box([0, 2], [None, 2]).project([3, 3]))
+        [3. 2.]
     """
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         self.lower = _checks.parameter("lower", _fill_none(lower, -np.inf))
         self.upper = _checks.parameter("upper", _fill_none(upper, np.inf))
-        if not _checks.is_traced((self.lower, self.upper)):
-            _check_order(self.lower, self.upper)
+        if not (
+            _checks.is_traced((self.lower, self.upper))
+            or _always(_has_room, self.lower, self.upper)
+        ):
+            raise ValueError(
+                "lower must be below upper everywhere, or equal to it and finite. Otherwise the "
+                f"box is empty. Got lower={self.lower}, upper={self.upper}."
+            )
 
     def _map(self, fn: Callable[[Array, Array, Array], Array], x: PyTree) -> PyTree:
         """Apply ``fn(leaf, lower, upper)`` to each leaf, with bounds of its shape and dtype."""
@@ -48,7 +58,7 @@ class Box(ConvexSet):
         return _tree.every(self._map(lambda v, lo, hi: (lo <= v) & (v <= hi), x))
 
     def is_interior(self, x: PyTree) -> Array:
-        return _tree.every(self._map(lambda v, lo, hi: (lo < v) & (v < hi), x))
+        return _tree.every(self._map(strictly_between, x))
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """A uniform point. The box must be bounded."""
@@ -90,6 +100,23 @@ class Box(ConvexSet):
     def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree]:
         return self._map(lambda _, lo, hi: lo, like), self._map(lambda _, lo, hi: hi, like)
 
+    def fixed_entries(self, like: PyTree) -> PyTree | None:
+        return equal_bounds(self.lower, self.upper, like)
+
+
+def strictly_between(v: Array, lower: Array, upper: Array) -> Array:
+    """Whether each entry is in the relative interior of its interval, which may be one point."""
+    return ((lower < v) & (v < upper)) | ((lower == v) & (v == upper))
+
+
+def equal_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> PyTree | None:
+    """`ConvexSet.fixed_entries` for a set with these bounds. Traced ones may be equal anywhere."""
+    if not _checks.is_traced((lower, upper)) and _always(np.less, lower, upper):
+        return None
+    like = _checks.point("like", like)
+    sides = (_checks.broadcast(*side, like) for side in (("lower", lower), ("upper", upper)))
+    return jax.tree.map(jnp.equal, *(_tree.cast_like(side, like) for side in sides))
+
 
 def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
     """Bounds a float or two inside the given ones, for a coordinate that ranges over ``width``."""
@@ -116,26 +143,22 @@ def _inward(bound: Array, shift: Array) -> Array:
     return jnp.where(jnp.isinf(bound), bound, bound + shift)
 
 
-def _check_order(lower: PyTree, upper: PyTree) -> None:
-    def below(lo: PyTree, hi: PyTree) -> bool:
+def _has_room(lower: Any, upper: Any) -> Any:
+    return np.less_equal(lower, upper) & np.less(lower, np.inf) & np.greater(upper, -np.inf)
+
+
+def _always(test: Callable[[Any, Any], Any], lower: PyTree, upper: PyTree) -> bool:
+    """Whether ``test`` holds for all pairs of concrete bounds."""
+
+    def holds(lo: PyTree, hi: PyTree) -> bool:
         pairs = ((a, b) for a in jax.tree.leaves(lo) for b in jax.tree.leaves(hi))
-        return all(np.all(np.less(a, b)) for a, b in pairs)
+        return all(np.all(test(np.asarray(a), np.asarray(b))) for a, b in pairs)
 
     # Either bound may be a prefix of the other.
-    for check in (
-        lambda: jax.tree.map(below, lower, upper),
-        lambda: jax.tree.map(lambda hi, lo: below(lo, hi), upper, lower),
-    ):
-        try:
-            ordered = jax.tree.all(check())
-        except ValueError:
-            continue
-        if not ordered:
-            raise ValueError(
-                "lower must be below upper everywhere, or the box is empty or has no interior. "
-                f"Got lower={lower}, upper={upper}."
-            )
-        return
+    with contextlib.suppress(ValueError):
+        return jax.tree.all(jax.tree.map(holds, lower, upper))
+    with contextlib.suppress(ValueError):
+        return jax.tree.all(jax.tree.map(lambda hi, lo: holds(lo, hi), upper, lower))
     raise ValueError(
         f"lower and upper must have matching shapes, or be scalars; got "
         f"{jax.tree.map(np.shape, lower)} and {jax.tree.map(np.shape, upper)}."

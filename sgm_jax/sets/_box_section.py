@@ -10,7 +10,7 @@ from jax import Array
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
-from sgm_jax.sets._box import Box, inner_bounds
+from sgm_jax.sets._box import Box, equal_bounds, inner_bounds, strictly_between
 from sgm_jax.sets._geometry import less_normal
 from sgm_jax.sets._knapsack import Knapsack
 from sgm_jax.sets._radial import finite_parameter, flat_parameter, flatten
@@ -25,11 +25,11 @@ class BoxSection(ConvexSet):
     Args:
         lower: A scalar, an array or a pytree that broadcasts over the point. ``None`` or
             ``-inf``, alone or as an entry, means no bound.
-        upper: Likewise, above ``lower`` everywhere.
+        upper: Likewise, nowhere below ``lower``. Where the two are equal, the entry is fixed.
         weights: Likewise, finite and of any sign. Some may be zero.
         total: A number.
 
-    Example:
+    Examples:
         >>> print(BoxSection(0, 0.5).project([3, 1, 1]))
         [0.5  0.25 0.25]
     """
@@ -106,7 +106,7 @@ class BoxSection(ConvexSet):
 
     def is_interior(self, x: PyTree) -> Array:
         v, flat, unravel = self._flat("x", x)
-        inside = jnp.all((flat.lower < v) & (v < flat.upper))
+        inside = jnp.all(strictly_between(v, flat.lower, flat.upper))
         return inside & flat.in_plane(v, _tree.eps(unravel(v)))
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
@@ -143,6 +143,9 @@ class BoxSection(ConvexSet):
         inner = flat._replace(lower=lower, upper=upper)
         return unravel(inner.repair(vector, _tree.eps(unravel(vector))))
 
+    def fixed_entries(self, like: PyTree) -> PyTree | None:
+        return equal_bounds(self.lower, self.upper, like)
+
     def has_flat_faces(self, like: PyTree) -> bool:
         return True
 
@@ -152,7 +155,8 @@ class BoxSection(ConvexSet):
 
     def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
         v, flat, unravel = self._flat("g", g)
-        return unravel(less_normal(v, _tree.ravel(metric)[0], flat.weights))
+        v, normal = (jnp.where(flat.lower < flat.upper, part, 0) for part in (v, flat.weights))
+        return unravel(less_normal(v, _tree.ravel(metric)[0], normal))
 
     def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
         """The nearest point in ``metric``, which is Euclid's on a stretched section."""

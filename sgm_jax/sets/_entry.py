@@ -10,9 +10,10 @@ import numpy as np
 
 from sgm_jax._util import _arrays, _labels, _tree
 from sgm_jax._util._modes import entry_point
+from sgm_jax._util._struct import public_fields
 
 # A bound or a radius that overflows is as good as infinite. These parameters would change the set.
-_FINITE = ("weights", "total", "center")
+_FINITE = ("weights", "total", "center", "_trace")
 
 Class = TypeVar("Class", bound=type)
 
@@ -32,7 +33,7 @@ def _with_labels_checked(method: Callable[..., Any]) -> Callable[..., Any]:
     def checked(self: Any, *args: Any, **kwargs: Any) -> Any:
         result = method(self, *args, **kwargs)
         if _labels.in_use():
-            own = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+            own = public_fields(self)
             points = [] if method.__name__ == "__init__" else [*args, *kwargs.values()]
             _labels.check_order(own | {"the point": points[0] if len(points) == 1 else points})
         return result
@@ -53,7 +54,7 @@ def _with_range_checked(method: Callable[..., None]) -> Callable[..., None]:
             leaves = jax.tree.leaves(vars(self).get(name))
             if leaves and all(isinstance(leaf, float | np.ndarray) for leaf in leaves):
                 numbers = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=float)
-                _arrays.cast(name, numbers, np.dtype(np.float32))
+                _arrays.cast(name.lstrip("_"), numbers, np.dtype(np.float32))
                 if name == "weights" and numbers.size:
                     _arrays.check_underflow(name, numbers[None], np.dtype(np.float32))
 

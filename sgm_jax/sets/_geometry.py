@@ -29,6 +29,13 @@ class Geometry(abc.ABC):
         """The lower and upper bounds, each shaped as ``like``, if the set is just a box."""
         return None
 
+    def fixed_entries(self, like: PyTree) -> PyTree | None:
+        """Booleans shaped as ``like`` that mark entries with only one value, or ``None`` for none.
+
+        The slope along a fixed entry is ignored, so it may be infinite.
+        """
+        return None
+
     def has_flat_faces(self, like: PyTree) -> bool:
         """Whether the set has no faces but planes of equality and those of `room_to_bounds`."""
         return self.entrywise_bounds(like) is not None
@@ -42,7 +49,7 @@ class Geometry(abc.ABC):
 
     def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
         """``g`` less the normal of the set's plane that keeps ``metric * g`` in that plane."""
-        return g
+        return without_fixed(self, g)
 
     def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
         """The point of the set nearest to ``y`` in ``metric``, or a cheaper one close to that.
@@ -51,6 +58,12 @@ class Geometry(abc.ABC):
         in any metric for a box. Another set that reports finite room should write its own.
         """
         return self.project(y)
+
+
+def without_fixed(domain: Geometry, g: PyTree, like: PyTree = None) -> PyTree:
+    """``g`` with zeros at the fixed entries. If the set is known to have none, ``g`` itself."""
+    fixed = domain.fixed_entries(g if like is None else like)
+    return g if fixed is None else jax.tree.map(lambda f, v: jnp.where(f, 0, v), fixed, g)
 
 
 def unlimited(x: PyTree) -> PyTree:

@@ -98,6 +98,17 @@ class Product(ConvexSet):
     def validate_for(self, like: PyTree) -> None:
         self._map(lambda s, part: s.validate_for(part), like)
 
+    def fixed_entries(self, like: PyTree) -> PyTree | None:
+        def marks(factor: ConvexSet, part: PyTree) -> PyTree:
+            fixed = factor.fixed_entries(part)
+            return (
+                jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part) if fixed is None else fixed
+            )
+
+        if not jax.tree.leaves(self._map(lambda s, part: s.fixed_entries(part), like)):
+            return None
+        return self._map(marks, like)
+
     def has_flat_faces(self, like: PyTree) -> bool:
         return jax.tree.all(self._map(lambda s, part: s.has_flat_faces(part), like))
 

@@ -1,5 +1,6 @@
 """Simplices."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import _slices
 from sgm_jax.sets._base import ConvexSet, clearance
 from sgm_jax.sets._geometry import less_normal, unlimited
 from sgm_jax.sets._michelot import project_vector
@@ -18,20 +20,22 @@ class Simplex(ConvexSet):
     """The set ``x >= 0, sum(x) = total``.
 
     Args:
-        total: The positive sum.
+        total: The positive sum. With an ``axis`` it may be an array, with one for each slice.
         axis: ``None`` for one simplex over all entries of all leaves. An integer makes each
             slice along that axis a simplex: ``axis=-1`` gives row-stochastic matrices.
 
-    Example:
+    Examples:
         >>> print(Simplex().project([1, 1, 0]))
         [0.5 0.5 0. ]
+        >>> print(Simplex([1, 4], axis=-1).project([[1, 1], [1, 0]]))
+        [[0.5 0.5]
+         [2.5 1.5]]
     """
 
-    def __init__(self, total: float | Array = 1.0, axis: int | None = None) -> None:
-        if not isinstance(axis, int | np.integer | None):
-            raise TypeError(f"axis must be an integer or None, got {axis!r}.")
-        self.total = _checks.positive("total", total)
-        self.axis = None if axis is None else int(axis)
+    def __init__(self, total: PyTree = 1.0, axis: int | None = None) -> None:
+        axis = _slices.as_axis(axis)
+        self.total = _slices.as_size("total", total, axis)
+        self.axis = axis
 
     def _vectors(self, x: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
         """Arrays whose last axis runs over one simplex, and the way back to ``x``."""
@@ -42,42 +46,34 @@ class Simplex(ConvexSet):
             vector, unravel = _tree.ravel(x)
             blocks, restore = [vector], lambda blocks: unravel(blocks[0])
         else:
-            leaves, structure = _tree.flatten(x)
-            for leaf in leaves:
-                if not -leaf.ndim <= axis < leaf.ndim:
-                    raise ValueError(
-                        f"axis={axis} is out of range for a point of shape {leaf.shape}. "
-                        "Name one of its axes, or pass axis=None."
-                    )
-            blocks = [jnp.moveaxis(_tree.widen(leaf), axis, -1) for leaf in leaves]
-
-            def restore(blocks: list[Array]) -> PyTree:
-                moved = structure.unflatten(jnp.moveaxis(b, -1, axis) for b in blocks)
-                return _tree.cast_like(moved, x)
-
+            blocks = list(map(_tree.widen, _slices.split(x, axis)))
+            restore = functools.partial(_slices.join, axis=axis, like=x)
         if any(block.shape[-1] == 0 for block in blocks):
             raise ValueError("A simplex with no entries is empty. Give the point at least one.")
         return blocks, restore
 
+    def _totals(self, x: PyTree) -> list[Array]:
+        """For each array of `_vectors`, a scalar or the total of each of its rows."""
+        if self.axis is None:
+            return [jnp.asarray(self.total, _tree.scalar_dtype(x))]
+        return _slices.sizes("total", self.total, x, self.axis)
+
     def _map(self, fn: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
         """Apply ``fn(vector, total)`` to each simplex of ``x``."""
-        blocks, restore = self._vectors(_checks.point("x", x))
-
-        def apply(block: Array) -> Array:
-            total = jnp.asarray(self.total, block.dtype)
-            return jnp.vectorize(lambda v: fn(v, total), signature="(n)->(n)")(block)
-
-        return restore([apply(block) for block in blocks])
+        x = _checks.point("x", x)
+        blocks, restore = self._vectors(x)
+        return restore(
+            list(map(jnp.vectorize(fn, signature="(n),()->(n)"), blocks, self._totals(x)))
+        )
 
     def _holds(self, entry_test: Callable[[Array], Array], x: PyTree) -> Array:
         x = _checks.point("x", x)
 
-        def test(block: Array) -> Array:
-            total = jnp.asarray(self.total, block.dtype)
+        def test(block: Array, total: Array) -> Array:
             slack = 2 * _tree.eps(x) + (4 + block.shape[-1] ** 0.5) * _tree.eps(block)
             return jnp.all(entry_test(block), -1) & (abs(block.sum(-1) - total) <= slack * total)
 
-        return _tree.every([test(block) for block in self._vectors(x)[0]])
+        return _tree.every(list(map(test, self._vectors(x)[0], self._totals(x))))
 
     def project(self, y: PyTree) -> PyTree:
         y = _checks.point("y", y)
@@ -92,19 +88,23 @@ class Simplex(ConvexSet):
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """A uniform point: the flat Dirichlet law."""
-        blocks, restore = self._vectors(_checks.point("like", like))
+        like = _checks.point("like", like)
+        blocks, restore = self._vectors(like)
         keys = [key] if len(blocks) == 1 else jax.random.split(key, len(blocks))
 
-        def draw(key: Array, block: Array) -> Array:
+        def draw(key: Array, block: Array, total: Array) -> Array:
             u = jax.random.uniform(key, block.shape, block.dtype, minval=_tree.eps(block) / 4)
             e = jnp.log(u)
-            return e / e.sum(-1, keepdims=True) * jnp.asarray(self.total, block.dtype)
+            return e / e.sum(-1, keepdims=True) * (total[..., None] if total.ndim else total)
 
-        return self.nudge(restore([draw(k, b) for k, b in zip(keys, blocks, strict=True)]))
+        return self.nudge(restore(list(map(draw, keys, blocks, self._totals(like)))))
 
     def diameter(self, like: PyTree) -> Array:
         like = _checks.point("like", like)
-        simplices = sum(b.size // b.shape[-1] for b in self._vectors(like)[0])
+        blocks, totals = self._vectors(like)[0], self._totals(like)
+        if not jax.tree_util.all_leaves([self.total]) or np.ndim(self.total):
+            return _slices.norm(totals, blocks) * 2**0.5
+        simplices = sum(b.size // b.shape[-1] for b in blocks)
         return jnp.asarray(self.total, _tree.scalar_dtype(like)) * (2 * simplices) ** 0.5
 
     def linear_min(self, g: PyTree) -> PyTree:

@@ -1,164 +1,105 @@
-"""Density matrices."""
+"""Density matrices, and their multiples."""
 
-from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._util._struct import AddedField
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets._base import ConvexSet
-from sgm_jax.sets._derivative import with_tangent
-from sgm_jax.sets._michelot import project_vector
+from sgm_jax.sets._derivative import in_plane
+from sgm_jax.sets._geometry import less_normal
+from sgm_jax.sets._michelot import project_vector, support
+from sgm_jax.sets._spectral import SpectralSet, eigh, gram, identity, slack
 
 
-class Spectraplex(ConvexSet):
-    """The positive semidefinite matrices of trace 1: symmetric, or Hermitian if complex.
+class Spectraplex(SpectralSet):
+    """The positive semidefinite matrices of a given trace: symmetric, or Hermitian if complex.
 
-    The last two axes of each leaf hold a matrix, and each matrix has its own trace.
+    The last two axes of each leaf hold a matrix, and each matrix has that trace.
 
-    Example:
+    Args:
+        trace: A positive number.
+
+    Examples:
         >>> print(Spectraplex().project([[2, 3], [1, 2]]))
         [[0.5 0.5]
          [0.5 0.5]]
     """
 
-    # With m the rounding error of an eigenvalue, `project` puts the least one at m: truly
-    # inside, yet not interior, which is above 2 m. `nudge` lifts what is below 3 m to 4 m.
+    trace = AddedField(1.0)
+    _trace: float | Array
 
-    def project(self, y: PyTree) -> PyTree:
-        def nearest(matrix: Array, epsilon: float) -> Array:
-            values, vectors = _eigh(matrix)
-            m = _margin(matrix, epsilon)
-            weights = m + project_vector(values, jnp.asarray(1 - values.size * m, values.dtype))
-            inside = (values[0] >= 0) & _in_plane(matrix, epsilon)
-            return jnp.where(inside, matrix, _gram(vectors * jnp.sqrt(weights)[None]))
+    def __init__(self, trace: float | Array = 1.0) -> None:
+        self._trace = _checks.positive("trace", trace)
 
-        def tangent(_: None, y: Array, x: Array, __: None, d_y: Array) -> Array:
-            values, vectors = _eigh(y)
-            weights = project_vector(values, jnp.ones_like(values[0]))
-            kept = (weights > 0).astype(values.dtype)
-            move = _hermitian(d_y)
-            move = jnp.einsum("ki,kl,lj->ij", vectors.conj(), move, vectors, precision="highest")
-            mixed = kept[:, None] != kept[None]
-            gaps = jnp.where(mixed, values[:, None] - values[None], 1)
-            slopes = jnp.where(mixed, (weights[:, None] - weights[None]) / gaps, kept[None])
-            shift = jnp.sum(kept * jnp.diagonal(move).real) / jnp.sum(kept)
-            move = slopes * move - jnp.diag(kept * shift)
-            return jnp.einsum("ik,kl,jl->ij", vectors, move, vectors.conj(), precision="highest")
+    def _size(self, matrix: Array) -> Array:
+        return jnp.asarray(self._trace, _tree.scalar_dtype(matrix))
 
-        return _map(lambda a, e: with_tangent(lambda _, a: nearest(a, e), tangent, None, a), y)
+    def _in_plane(self, matrix: Array, epsilon: float) -> Array:
+        size = self._size(matrix)
+        level = abs(jnp.trace(matrix) - size) <= slack(matrix, epsilon) * size
+        return level & super()._in_plane(matrix, epsilon)
 
-    def contains(self, x: PyTree) -> Array:
-        return _holds(x, margins=-1)
+    def _nearest(self, values: Array, vectors: Array, epsilon: float) -> Array:
+        size, m = self._size(values), self._margin(vectors, epsilon)
+        weights = m + project_vector(values, size - values.size * m)
+        return jnp.where(size == 0, 0, self._gram(vectors * jnp.sqrt(weights)[None]))
 
-    def is_interior(self, x: PyTree) -> Array:
-        return _holds(x, margins=2)
+    def _nearest_values(self, values: Array) -> Array:
+        return project_vector(values, self._size(values))
+
+    def _kept(self, values: Array, weights: Array) -> Array:
+        return support(values, weights)
+
+    def _held(self, move: Array, kept: Array, d_self: Self) -> Array:
+        return in_plane(move, jnp.diag(kept), d_self._size(move))
+
+    def _repair(self, matrix: Array, epsilon: float) -> Array:
+        size, m = self._size(matrix), self._margin(matrix, epsilon)
+        ratio = jnp.trace(matrix).real / size
+        matrix = jnp.where(abs(ratio - 1) > epsilon + 3 * _tree.eps(matrix), matrix / ratio, matrix)
+
+        def mixed() -> Array:
+            # Mixing in the identity keeps the trace and the eigenvectors.
+            least, mean = eigh(matrix)[0][0], size / len(matrix)
+            part = jnp.maximum(4 * m - least, 0) / jnp.maximum(mean - least, m)
+            return matrix + part * (mean * identity(matrix) - matrix)
+
+        return _control.where_needed(~self._clears(matrix, epsilon, 3), mixed, matrix)
+
+    def _along(self, g: Array, metric: Array) -> Array:
+        g = super()._along(g, metric)
+        diagonal = less_normal(jnp.diagonal(g), jnp.diagonal(metric), 1.0)
+        return jnp.where(jnp.eye(len(g), dtype=bool), diagonal[None], g)
+
+    def _gram(self, factor: Array) -> Array:
+        """``factor @ factor'``, scaled to the set's trace."""
+        product = gram(factor)
+        return product / jnp.trace(product).real * self._size(product)
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
-        """A uniform point: a Wishart matrix over its trace."""
-        leaves, structure = _tree.flatten(_matrices(like))
+        """A uniform point: a Wishart matrix, scaled to the trace."""
+        leaves, structure = _tree.flatten(self._matrices(like))
 
         def draw(key: Array, leaf: Array) -> Array:
             # These many columns make the density's power of the determinant zero.
             columns = leaf.shape[-1] + (0 if jnp.iscomplexobj(leaf) else 1)
             factor = jax.random.normal(key, (*leaf.shape[:-1], columns), _tree.widen(leaf).dtype)
-            return jnp.vectorize(_gram, signature="(n,k)->(n,n)")(factor).astype(leaf.dtype)
+            return jnp.vectorize(self._gram, signature="(n,k)->(n,n)")(factor).astype(leaf.dtype)
 
         keys = jax.random.split(key, len(leaves))
         return self.nudge(structure.unflatten(map(draw, keys, leaves)))
 
     def diameter(self, like: PyTree) -> Array:
-        like = _matrices(like)
+        like = self._matrices(like)
         count = sum(leaf.size // leaf.shape[-1] ** 2 for leaf in jax.tree.leaves(like))
-        return jnp.asarray((2 * count) ** 0.5, _tree.scalar_dtype(like))
+        return self._size(like) * (2 * count) ** 0.5
 
     def linear_min(self, g: PyTree) -> PyTree:
-        return _map(lambda matrix, _: _gram(_eigh(matrix)[1][:, :1]), g)
+        return self._map(lambda matrix, epsilon: self._gram(eigh(matrix)[1][:, :1]), g)
 
     def interior_point(self, like: PyTree) -> PyTree:
-        return _map(lambda matrix, _: _identity(matrix) / len(matrix), like)
-
-    def nudge(self, x: PyTree) -> PyTree:
-        def repair(matrix: Array, epsilon: float) -> Array:
-            n, m = len(matrix), _margin(matrix, epsilon)
-            matrix = _hermitian(matrix)
-            trace = jnp.trace(matrix).real
-            drifted = abs(trace - 1) > epsilon + 3 * _tree.eps(matrix)
-            matrix = jnp.where(drifted, matrix / trace, matrix)
-            # Mixing in the identity keeps the trace and the eigenvectors.
-            least = _eigh(matrix)[0][0]
-            share = (4 * m - least) / (1 / n - least)
-            mixed = matrix + share * (_identity(matrix) / n - matrix)
-            return jnp.where(least < 3 * m, mixed, matrix)
-
-        return _map(repair, x)
-
-
-def _matrices(x: PyTree) -> PyTree:
-    x = _checks.point("x", x)
-    for leaf in jax.tree.leaves(x):
-        if leaf.ndim < 2 or not leaf.shape[-2] == leaf.shape[-1] > 0:
-            raise ValueError(
-                f"Spectraplex holds square matrices, but the point has shape {leaf.shape}. "
-                "Pass one of shape (n, n), such as jnp.eye(n) / n."
-            )
-    return x
-
-
-def _map(fn: Callable[[Array, float], Array], x: PyTree) -> PyTree:
-    """Apply ``fn(matrix, epsilon of its storage)`` to each matrix, in at least float32."""
-
-    def apply(leaf: Array) -> Array:
-        each = jnp.vectorize(lambda a: fn(a, _tree.eps(leaf)), signature="(n,n)->(n,n)")
-        return each(_tree.widen(leaf)).astype(leaf.dtype)
-
-    return jax.tree.map(apply, _matrices(x))
-
-
-def _holds(x: PyTree, margins: int) -> Array:
-    """Whether each matrix is in the plane of the set, with eigenvalues above so many margins."""
-
-    def test(matrix: Array, epsilon: float) -> Array:
-        shifted = matrix - margins * _margin(matrix, epsilon) * _identity(matrix)
-        return _in_plane(matrix, epsilon) & jnp.isfinite(jnp.linalg.cholesky(shifted)).all()
-
-    def apply(leaf: Array) -> Array:
-        each = jnp.vectorize(lambda a: test(a, _tree.eps(leaf)), signature="(n,n)->()")
-        return each(_tree.widen(leaf))
-
-    return _tree.every(jax.tree.map(apply, _matrices(x)))
-
-
-def _margin(matrix: Array, epsilon: float) -> float:
-    n = len(matrix)
-    return min(epsilon / 2 + (4 + n**0.5 / 4) * _tree.eps(matrix), 1 / (8 * n))
-
-
-def _in_plane(matrix: Array, epsilon: float) -> Array:
-    """Whether ``matrix`` is Hermitian with trace 1, up to rounding."""
-    slack = 2 * epsilon + (4 + len(matrix) ** 0.5) * _tree.eps(matrix)
-    return (abs(jnp.trace(matrix) - 1) <= slack) & jnp.all(abs(matrix - matrix.conj().T) <= slack)
-
-
-def _identity(matrix: Array) -> Array:
-    return jnp.eye(len(matrix), dtype=matrix.dtype)
-
-
-def _hermitian(matrix: Array) -> Array:
-    return matrix / 2 + matrix.conj().T / 2
-
-
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """Of the Hermitian part. LAPACK promises nothing on NaN, so it is never shown one."""
-    finite = jnp.isfinite(matrix).all()
-    safe = jnp.where(finite, _hermitian(matrix), 0)
-    values, vectors = jnp.linalg.eigh(safe, symmetrize_input=False)
-    return jnp.where(finite, values, jnp.nan), vectors
-
-
-def _gram(factor: Array) -> Array:
-    """``factor @ factor'``, exactly Hermitian and scaled to trace 1."""
-    product = jnp.matmul(factor, factor.conj().T, precision="highest")
-    return _hermitian(product) / jnp.trace(product).real
+        return self._map(lambda a, epsilon: identity(a) * (self._size(a) / len(a)), like)

@@ -31,6 +31,8 @@ def _subjects(settings):
 
 
 s = _subjects(SETTINGS)
+bounded = _subjects([setting for setting in SETTINGS if CASES[setting[0]].model.diameter < np.inf])
+cone = _subjects([setting for setting in SETTINGS if setting[0] == "psd cone"])
 unscaled = _subjects([setting for setting in SETTINGS if setting[2] == 0])
 
 
@@ -99,8 +101,9 @@ def test_projection_keeps_interior_points(s):
     assert_allclose(s.call("project", x), x, rtol=4 * s.eps, atol=0)
 
 
-def test_projection_is_nearest(s):
+def test_projection_is_nearest(bounded):
     """No point of the set makes an acute angle with the way back to ``y``."""
+    s = bounded
     y = scattered(s.model)
     p = s.call("project", y)
     slack = ((p - y) * p).sum(1) - s.model.lowest(p - y)
@@ -126,7 +129,8 @@ def test_agrees_with_cvxpy(s):
     assert_allclose(value[chosen], lowest, rtol=1e-6 + s.tol, atol=1e-6 + s.tol)
 
 
-def test_linear_min(s):
+def test_linear_min(bounded):
+    s = bounded
     g = slopes(s.model)
     for given in (g, g / s.scale):  # Slopes that grow with the set, and slopes that do not.
         z = s.call("linear_min", given)
@@ -135,14 +139,16 @@ def test_linear_min(s):
         assert np.all(error <= s.tol * norm(g, axis=1))
 
 
-def test_diameter_and_interior_point(s):
+def test_diameter_and_interior_point(bounded):
+    s = bounded
     diameter, middle = s.measure()
     assert 1 - s.tol <= diameter / s.model.diameter <= s.case.loose + s.tol
     assert_interior(s, middle)
     assert s.model.depth(middle)[0] > np.median(s.model.depth(uniform(s.model)))
 
 
-def test_sample(s):
+def test_sample(bounded):
+    s = bounded
     if s.case.law is None:
         with pytest.raises(NotImplementedError, match="sample"):
             s.sample(0)
@@ -166,13 +172,27 @@ def test_sample(s):
         assert np.all((x @ directions.T).max(0) > high)
 
 
-def test_nudge_moves_the_boundary_just_inside(s):
+def test_nudge_moves_the_boundary_just_inside(bounded):
+    s = bounded
     faces, corners = s.call("project", scattered(s.model)), s.call("linear_min", slopes(s.model))
     jitter = 1 + s.eps * np.random.default_rng(4).integers(-2, 3, faces.shape)
     for x in (faces, corners, faces * jitter, corners * jitter):
         moved = s.call("nudge", x)
         assert_interior(s, moved)
         assert abs(moved - x).max() <= 4 * s.tol * s.model.diameter
+
+
+def test_a_cone_splits_a_point_into_orthogonal_parts_and_nudges_by_its_size(cone):
+    s, y = cone, scattered(cone.model)
+    p, size = s.call("project", y), norm(y, axis=1)
+    assert np.all(geometry.Density(3).depth(p - y) >= -s.tol * size)
+    assert np.all(abs((p * (p - y)).sum(1)) <= s.tol * size**2)
+    moved = s.call("nudge", p * (1 + s.eps * np.random.default_rng(4).integers(-2, 3, p.shape)))
+    assert_interior(s, moved)
+    assert np.all(norm(moved - p, axis=1) <= 4 * s.tol * size)
+    diameter, middle = s.measure()
+    assert diameter == np.inf
+    assert_interior(s, middle)
 
 
 def test_nudge_changes_nothing_well_inside(s):

@@ -30,20 +30,21 @@ def _real(build, method="project"):
 # The function, the set's numbers, and the shape of a point.
 FAMILIES = {
     "box": (_real(sets.Box), ([-1, 0, -0.5], [1, 0.3, 2]), (3,)),
+    "fixed box": (_real(lambda v: sets.Box(v, v + np.array([0, 1]))), ([0.3, 0],), (2,)),
     "ball": (_real(sets.Ball), (1.5, [0, 0.1, 0]), (3,)),
-    "l1 ball": (_real(sets.L1Ball), (1.5,), (4,)),
+    "l1 ball": (_real(lambda radius: sets.L1Ball(radius, axis=0)), ([1.5, 1],), (3, 2)),
     "diagonal": (_real(sets.Ellipsoid), ([1, 4, 30], 2, [0, 0.1, 0]), (3,)),
     "tilted": (_real(sets.Ellipsoid), (TILTED, 2, [0, 0.1, 0]), (3,)),
     "round": (_real(sets.Ellipsoid), (np.eye(3), 2, 0), (3,)),
     "round, linear_min": (_real(sets.Ellipsoid, "linear_min"), (np.diag([1, 1, 3]), 2, 0), (3,)),
-    "simplex": (_real(sets.Simplex), (2,), (4,)),
+    "simplex": (_real(lambda total: sets.Simplex(total, axis=0)), ([2, 0.5],), (3, 2)),
     "section": (
         _real(lambda lo, hi, w, total: sets.BoxSection(lo, jnp.append(hi, INF), w, total)),
         ([0, -1, 0, -2, 0], [1, 1, 2, 1], [2, -1, 0, 0.25, 3], 0.7),
         (5,),
     ),
-    "spectraplex": (_real(sets.Spectraplex), (), (3, 3)),
-    "complex spectraplex": (_hermitian(sets.Spectraplex), (), (2, 3, 3)),
+    "spectraplex": (_hermitian(sets.Spectraplex), (1.5,), (2, 3, 3)),
+    "psd cone": (_real(sets.PSDCone), (), (3, 3)),
 }
 
 

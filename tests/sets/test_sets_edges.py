@@ -9,7 +9,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
-from sgm_jax.sets import Ball, Box, BoxSection, Ellipsoid, L1Ball, Product, Simplex, Spectraplex
+from sgm_jax.sets import (
+    Ball,
+    Box,
+    BoxSection,
+    Ellipsoid,
+    L1Ball,
+    Product,
+    PSDCone,
+    Simplex,
+    Spectraplex,
+)
 
 INF = np.inf
 project = jax.jit(lambda domain, y: domain.project(y))
@@ -207,7 +217,7 @@ def test_sets_are_immutable_and_new_numbers_do_not_recompile():
     ("build", "message"),
     [
         (lambda: Box(1, 0), "lower must be below upper"),
-        (lambda: Box([0, 1], [1, 1]), "no interior"),
+        (lambda: Box([0, INF], [1, INF]), "equal to it and finite"),
         (lambda: Box(0, np.nan), "lower must be below upper"),
         (lambda: Box([0, 0], [1, 1, 1]), "matching shapes"),
         (lambda: Ball(center=None), "center must be a number"),
@@ -224,6 +234,11 @@ def test_sets_are_immutable_and_new_numbers_do_not_recompile():
         (lambda: Ellipsoid(np.ones((2, 3))), "matrix must be square"),
         (lambda: Ellipsoid([1, 1], 0), "level must be a positive"),
         (lambda: Simplex(0), "total must be a positive"),
+        (lambda: Simplex([1, 2]), "total must be .* with axis=, one for each slice"),
+        (lambda: Simplex([1, 0], axis=0), "total must be a positive"),
+        (lambda: L1Ball([1, INF], axis=0), "radius must be a positive"),
+        (lambda: Ball(axis=(0, 1)), "axis must be an integer"),
+        (lambda: Spectraplex(0), "trace must be a positive"),
         (lambda: Simplex(axis=1.5), "axis must be an integer"),
         (lambda: BoxSection(1, 0), "lower must be below upper"),
         (lambda: BoxSection(0, 1, [0, 0]), "weights are all zero"),
@@ -254,6 +269,9 @@ def test_bad_parameters_are_named(build, message):
         (BoxSection(0, 0.1), [0.1] * 10, "empty or has no interior"),
         (Product({"a": BoxSection(0, 1, total=-1)}), {"a": [0, 0]}, "total must lie"),
         (Spectraplex(), [0.5, 0.5], "square matrices"),
+        (PSDCone(), [[1, 0]], "PSDCone holds square matrices"),
+        (Ball(axis=-2), [0, 0], "axis=-2 is out of range"),
+        (Simplex([1, 2], axis=0), np.ones((2, 3)), r"total has shape \(2,\).* shape \(3,\)"),
         (Product({"a": Ball()}), {"a": 0, "b": 0}, "Give each part of the point a set"),
     ],
 )

@@ -18,7 +18,7 @@ class Polytope:
 
     def __init__(self, a, b, e=(), f=()):
         self.a, self.b, self.f = (np.array(v, float) for v in (a, b, f))
-        self.size = self.a.shape[1]
+        self.size, self.fixed = self.a.shape[1], {}
         self.e = np.array(e, float).reshape(-1, self.size)
         corners = []
         for rows in map(list, itertools.combinations(range(len(b)), self.size - len(f))):
@@ -44,7 +44,9 @@ class Polytope:
 
         def propose(m):
             u = rng.uniform(reach.min(0), reach.max(0), (m, basis.shape[1]))
-            return self.vertices[0] + u @ basis.T
+            points = self.vertices[0] + u @ basis.T
+            points[:, list(self.fixed)] = list(self.fixed.values())
+            return points
 
         return _reject(self, propose, count)
 
@@ -53,10 +55,14 @@ class Polytope:
 
 
 def box(lower, upper, weights=(), total=()):
-    """A box, perhaps cut by planes. Its bounds may be infinite."""
-    n = len(lower)
+    """A box, perhaps cut by planes. Its bounds may be infinite, or equal."""
+    n, fixed = len(lower), np.equal(lower, upper)
     a, b = np.vstack([-np.eye(n), np.eye(n)]), np.append(np.negative(lower), upper)
-    return Polytope(a[b < np.inf], b[b < np.inf], weights, total)
+    faces = (b < np.inf) & ~np.tile(fixed, 2)
+    values = np.array(lower)[fixed]
+    model = Polytope(a[faces], b[faces], [*weights, *np.eye(n)[fixed]], [*total, *values])
+    model.fixed = dict(zip(np.flatnonzero(fixed), values, strict=True))
+    return model
 
 
 def simplex(n, total=1.0):
@@ -141,6 +147,25 @@ class Density:
         entries = cp.vec(matrix, order="C")
         parts = [z[::2] == cp.real(entries), z[1::2] == cp.imag(entries)]
         return [*parts, matrix >> 0, cp.real(cp.trace(matrix)) == 1]
+
+
+class Cone(Density):
+    """Real matrices that are not negative. It has no scale, so depth and drift are relative."""
+
+    diameter = np.inf
+
+    def depth(self, x):
+        return super().depth(x) / (abs(x).max(1) + 1e-300)
+
+    def drift(self, x):
+        m = self._matrices(x)
+        return abs(m - m.mT).max((1, 2)) / (abs(x).max(1) + 1e-300)
+
+    def uniform(self, rng, count):
+        return super().uniform(rng, count) * rng.uniform(0, 3, (count, 1))
+
+    def constraints(self, z):
+        return [z == cp.vec(cp.Variable((self.n, self.n), PSD=True), order="C")]
 
 
 class Stack:

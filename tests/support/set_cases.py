@@ -110,21 +110,34 @@ CASES = {
     "full 1e8": _tilted(_THIN, [0.0, 0.1, 0, 0]),
     "simplex": Case(lambda s: sets.Simplex(2 * s), _TREE, geometry.simplex(5, 2)),
     "simplex axis": Case(
-        lambda s: sets.Simplex(s, axis=0),
+        lambda s: sets.Simplex(s * np.array([1, 0.5]), axis=0),
         np.zeros((3, 2)),
-        geometry.box([0] * 6, [INF] * 6, np.tile(np.eye(2), 3), [1, 1]),
+        geometry.box([0] * 6, [INF] * 6, np.tile(np.eye(2), 3), [1, 0.5]),
     ),
+    "ball axis": Case(
+        lambda s: sets.Ball(s * np.array([1, 0.5]), s * np.array([0, 1]), axis=-1),
+        np.zeros((2, 2)),
+        geometry.Stack(geometry.Quadric([1, 1], [0, 1]), geometry.Quadric([0.5, 0.5], [0, 1])),
+    ),
+    "l1 ball axis": Case(
+        lambda s: sets.L1Ball(s, axis=1),
+        np.zeros((2, 2)),
+        geometry.Stack(*[geometry.cross_polytope(2, 1)] * 2),
+    ),
+    # These two have the types of "box" and "budget", and so compile nothing.
+    "fixed box": Case(
+        lambda s: sets.Box({"a": 0, "b": -s}, {"a": s * np.array([[1], [0]]), "b": 2 * s}),
+        _TREE,
+        geometry.box([0, 0, -1, -1, -1], [1, 0, 2, 2, 2]),
+    ),
+    "fixed section": _section([0, -1, 0, 0, 0.25], [INF, 1, 2, 0, 0.25], [2, -1, 1, 1, 3], 1, 1.5),
     "capped simplex": _section([0] * 5, [0.375] * 5, [1] * 5, 1, loose=1.5),
     "budget": _section([0, -1, 0, -2, 0], [INF, 1, 2, 1, 1], [2, -1, 0, 0.25, 3], 0.5, loose=1.5),
-    "spectraplex": Case(
-        lambda s: sets.Spectraplex(), np.zeros((3, 3)), geometry.Density(3), scales=False
-    ),
+    "spectraplex": Case(sets.Spectraplex, np.zeros((3, 3)), geometry.Density(3)),
     "complex spectraplex": Case(
-        lambda s: sets.Spectraplex(),
-        np.zeros((3, 3), complex),
-        geometry.Density(3, complex),
-        scales=False,
+        sets.Spectraplex, np.zeros((3, 3), complex), geometry.Density(3, complex)
     ),
+    "psd cone": Case(lambda s: sets.PSDCone(), np.zeros((3, 3)), geometry.Cone(3), scales=False),
     "product": Case(
         lambda s: sets.Product({"a": sets.Simplex(s), "b": (sets.Box(0, s), sets.Ball(s))}),
         _TREE,
