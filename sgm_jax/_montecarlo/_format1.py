@@ -15,7 +15,7 @@ from jax import Array
 from sgm_jax._montecarlo._numbers import as_numpy
 from sgm_jax._objective._problem import Problem
 from sgm_jax._util import _data, _tree
-from sgm_jax._util._struct import Struct
+from sgm_jax._util._struct import Struct, public_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 
@@ -46,7 +46,7 @@ def _digest(*trees: PyTree) -> str:
         for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
             if isinstance(leaf, Struct):
                 digest.update(type(leaf).__name__.encode())
-                add({k: v for k, v in vars(leaf).items() if not k.startswith("_")})
+                add(public_fields(leaf))
             elif isinstance(leaf, str):
                 digest.update(leaf.encode())
             elif not callable(leaf) and (array := as_numpy(leaf)).dtype != object:

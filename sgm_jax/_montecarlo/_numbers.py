@@ -9,7 +9,7 @@ import numpy as np
 
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _sketch, _tree
-from sgm_jax._util._struct import Struct, fields
+from sgm_jax._util._struct import Struct, public_fields
 from sgm_jax._util._tree import PyTree
 
 _SUMS = 4  # For an array. One with no more entries than this is kept whole.
@@ -51,7 +51,7 @@ def _parts(tree: PyTree) -> Iterator[str | np.ndarray]:
             yield "/".join(str(k.key) for k in path if isinstance(k, jax.tree_util.DictKey))
         if isinstance(leaf, Struct):
             yield type(leaf).__name__
-            yield from _parts({k: v for k, v in fields(leaf).items() if not k.startswith("_")})
+            yield from _parts(public_fields(leaf))
         elif isinstance(leaf, str):
             yield leaf
         elif not callable(leaf):

@@ -17,6 +17,7 @@ from sgm_jax._util._modes import as_user, entry_point
 from sgm_jax._util._struct import Struct, fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, as_set
+from sgm_jax.sets._geometry import without_fixed
 
 _FUNCTIONS = ("fun", "subgradient", "has_subgradient")
 _FIELDS = (*_FUNCTIONS, "domain", "x0", "args", "f_star", "radius", "oracle")
@@ -59,6 +60,7 @@ class Problem(Struct):
     """
 
     _radius_can_change = False
+    _has_fixed = False  # A snapshot sets it, so that other domains pay nothing for fixed entries.
 
     @entry_point
     def __init__(
@@ -167,10 +169,14 @@ class Problem(Struct):
         if self.subgradient is not None:
             given = functools.partial(call, "subgradient", self.subgradient, args=args)
             grad = _extrema.call(lambda x: shaped_as("subgradient", given(x), x), x)
-            return self._value(x, args), grad
+            return self._value(x, args), self._on_free(grad)
         value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x, mends_norms)
         # For complex points, JAX returns the conjugate of the direction of ascent.
-        return value, jax.tree.map(jnp.conj, grad)
+        return value, self._on_free(jax.tree.map(jnp.conj, grad))
+
+    def _on_free(self, grad: PyTree) -> PyTree:
+        """No step follows the slope along a fixed entry, which may well be infinite."""
+        return without_fixed(self.domain, grad) if self._has_fixed else grad
 
     def _evaluate(self, x: PyTree, key: Array | None, mends_norms: bool = False) -> Evaluation:
         """Call the oracle once. ``key`` is for a stochastic one."""
@@ -183,7 +189,7 @@ class Problem(Struct):
                 lambda x, args: self._value_and_subgradient(x, args)[1], x, self.args, key
             )
             value = jnp.full((), jnp.nan, _tree.scalar_dtype(x))
-            grad, ok = shaped_as("oracle", estimate, x), jnp.array(True)
+            grad, ok = self._on_free(shaped_as("oracle", estimate, x)), jnp.array(True)
         if self.has_subgradient is not None:
             with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
             args = self.args if with_args else None
@@ -202,7 +208,8 @@ def as_problem(problem: Any) -> Problem:
 def _diameter(domain: ConvexSet, like: PyTree) -> Array:
     # No solution depends on it, and that of an unbounded set would have a NaN derivative.
     domain, like = jax.lax.stop_gradient((domain, like))
-    return domain.diameter(like)
+    width = domain.diameter(like)
+    return jnp.where(width == 0, 1, width)  # Any radius serves for a single point, but 0 does not.
 
 
 def diameter(domain: ConvexSet, like: PyTree) -> Array:

@@ -59,6 +59,8 @@ def of_problem(problem: Problem, args: PyTree, key: Array | None) -> Problem:
         "oracle": oracle,
         "domain": _user_sets.stamp(problem.domain, x),
     }
+    if problem.domain.fixed_entries(x) is not None:
+        fields["_has_fixed"] = True
     return with_fields(problem, radius=_problem.present_radius(problem, fields["domain"]), **fields)
 
 
