@@ -9,6 +9,7 @@ from sgm_jax._batch import _results
 from sgm_jax._objective._problem import Problem, as_problem, finite_radius
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve import _rows
+from sgm_jax._solve._derivatives._rule import differentiable
 from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _checks, _keys, _limits, _memory, _tree
@@ -65,7 +66,11 @@ def solve(
     trial = make_trial(problem, method, steps, tol)
     every = _history_stride(history, trial, trials=1)
     key = _oracle_key(problem, key)
-    result = _results.solve_single(snapshot(trial, key), key, every)
+
+    def run(trial: Trial, key: Array | None) -> Result:
+        return _results.solve_single(trial, key, every)
+
+    result = differentiable(run, snapshot(trial, key), key)
     if not _checks.is_traced(result.status) and int(result.status) == Status.INFEASIBLE_START:
         raise ValueError(Status.INFEASIBLE_START.message)
     return result
@@ -110,7 +115,11 @@ def solve_batch(
     x0, args, trials = _rows.check(problem, x0, args)
     every = _history_stride(history, trial, trials)
     key = _oracle_key(problem, key)
-    return _results.solve_many(snapshot(trial, key, args), key, every, x0, args)
+
+    def run(trial: Trial, key: Array | None, x0: PyTree, args: PyTree) -> Result:
+        return _results.solve_many(trial, key, every, x0, args)
+
+    return differentiable(run, snapshot(trial, key, args), key, x0, args)
 
 
 def make_trial(problem: Problem, method: Method | None, steps: int, tol: Any) -> Trial:

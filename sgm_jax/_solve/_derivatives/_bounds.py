@@ -1,0 +1,60 @@
+"""Newton steps a hair from a bound.
+
+An entropy or a logarithm keeps a coordinate off its bound, perhaps by only 1e-20. A projection
+cannot tell that from 0, and a straight Newton step overshoots it. Such a *barrier* shows by a
+curvature that grows as ``room ** -order``, with order 1 for an entropy and 2 for a logarithm. Its
+coordinate is never taken for active, and steps along the curve on which that law is exact.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax._solve._derivatives._flat import Flat, Scales, pattern
+from sgm_jax._solve._derivatives._system import Linear
+
+_CLOSE = 0.1  # In lengths.
+_LEAST_ORDER, _MOST_ORDER = 0.75, 4.0
+_LEAST_SHARE = 1e-3  # Of the reduced gradient, that a barrier's own force must be.
+
+
+class Bounds(NamedTuple):
+    """How each coordinate stands to the nearer of its bounds."""
+
+    side: Array  # 1 if that is the lower one, and else -1.
+    room: Array
+    other_room: Array
+    order: Array
+    barrier: Array
+    metric: Array  # Weights under which the coordinates at a bound say nothing of the multipliers.
+
+
+def survey(flat: Flat, scales: Scales, x: Array, g: Array, hessian: Linear) -> Bounds:
+    below, above = flat.rooms(x)
+    side, room = jnp.where(below <= above, 1, -1).astype(x.dtype), jnp.minimum(below, above)
+    other, signs = jnp.maximum(below, above), jnp.sign(pattern(x, 0))
+    close = (room < _CLOSE * scales.length) & (2 * room < other)
+    farther = x + jnp.where(close, side * room, 0)
+    here, there = abs(hessian(signs)), abs(jax.jvp(flat.gradient, (farther,), (signs,))[1])
+    order, metric = jnp.log2(here / there), jnp.minimum(room / scales.length, 1)
+    felt = here * room >= _LEAST_SHARE * abs(flat.reduced(g, metric))
+    barrier = close & felt & (order > _LEAST_ORDER) & (order < _MOST_ORDER)
+    return Bounds(side, room, other, order, barrier, metric)
+
+
+def advance(bounds: Bounds, x: Array, dx: Array, eps: float, farthest: Array) -> Array:
+    """``x + dx``, but strictly within the bounds, and along its curve at a barrier."""
+    side, room = bounds.side, bounds.room
+    ratio, power = side * dx / room, 1 - bounds.order
+    power = jnp.where(abs(power) < eps, eps, power)
+    growth = jnp.exp(jnp.log1p(jnp.maximum(power * ratio, -1)) / power)
+    bound = x - side * room
+    least = jnp.maximum(2 * eps * abs(bound), 256 * float(jnp.finfo(x.dtype).tiny) ** 0.5)
+    least = jnp.clip(least, eps * room, room)
+    most = room + jnp.minimum(bounds.other_room / 2, farthest)
+    straight = room + side * dx
+    wanted = jnp.where(bounds.barrier, room * jnp.minimum(growth, 1 / eps), straight)
+    bent = (room < jnp.inf) & (bounds.barrier | (straight < least) | (straight > most))
+    return jnp.where(bent, bound + side * jnp.clip(wanted, least, most), x + dx)
