@@ -5,7 +5,9 @@ from types import ModuleType
 
 from sgm_jax import methods, oracles, problems, sets
 from sgm_jax._estimate import Estimate, Rate
+from sgm_jax._montecarlo._replay import replay
 from sgm_jax._montecarlo._success import success_rate
+from sgm_jax._montecarlo._sweeps import sweep
 from sgm_jax._objective._problem import Problem
 from sgm_jax._optax import averaged_params, constrain, glide, optimizer
 from sgm_jax._result import History, Result, Status
@@ -27,10 +29,12 @@ __all__ = [
     "optimizer",
     "oracles",
     "problems",
+    "replay",
     "sets",
     "solve",
     "solve_batch",
     "success_rate",
+    "sweep",
 ]
 
 

@@ -1,6 +1,6 @@
 """Keeps the processes of a ``jax.distributed`` job in step, and ends them together.
 
-They exchange one kind of message, of one size. So a process that fails can say so in whichever
+Every exchange begins with a message of one size. So a process that fails can say so in whichever
 exchange the others have reached, and none is left waiting.
 """
 
@@ -30,7 +30,7 @@ class JobError(RuntimeError):
 
 
 def gather(value: Any) -> list[Any]:
-    """Every process's ``value``, a small piece of JSON data, in the order of their ids."""
+    """Every process's ``value``, which is JSON data, in the order of their ids."""
     if jax.process_count() == 1:
         return [value]
     messages = _exchange({"value": value})
@@ -40,9 +40,15 @@ def gather(value: Any) -> list[Any]:
     return [message["value"] for message in messages]
 
 
-def total(counts: Any) -> np.ndarray:
-    """The sum of ``counts`` over all processes. One that had no trials has no counts."""
-    return np.array([own for own in gather(counts.tolist()) if own], np.int64).sum(0)
+def fetch(array: jax.Array) -> np.ndarray:
+    """The whole of ``array``. If it spans processes, each of those must ask for it."""
+    if array.is_fully_addressable:
+        return np.asarray(array)
+    assert isinstance(array.sharding, NamedSharding)
+    mesh: Any = array.sharding.mesh
+    with jax.set_mesh(mesh):  # In place of any that the caller has set.
+        whole = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))(array)
+        return np.asarray(whole.addressable_data(0))
 
 
 def agree(settings: dict[str, Any]) -> None:
@@ -101,27 +107,31 @@ def _short(value: Any) -> str:
 
 
 def _exchange(message: dict[str, Any]) -> list[dict[str, Any]]:
-    padded = np.frombuffer(json.dumps(message).encode().ljust(_MESSAGE_BYTES), np.uint8)
-    assert padded.size == _MESSAGE_BYTES
+    text = json.dumps(message).encode()
     try:
-        rows = _all_gather(padded)
+        # A long message first says how long it is, and then all go again with room for it.
+        fits = len(text) <= _MESSAGE_BYTES
+        messages = _all_gather(text if fits else b'{"bytes": %d}' % len(text), _MESSAGE_BYTES)
+        if longest := max(message.get("bytes", 0) for message in messages):
+            messages = _all_gather(text, 1 << longest.bit_length())
     except (RuntimeError, ValueError) as error:
         threading.Thread(target=_cut_exit_short, daemon=True).start()
         raise JobError(
             "Lost contact with another process of the job, which has died or cannot be reached. "
             "See its output for the cause, and start all the processes again."
         ) from error
-    return [json.loads(row.tobytes()) for row in rows]
+    return messages
 
 
-def _all_gather(row: np.ndarray) -> np.ndarray:
+def _all_gather(text: bytes, size: int) -> list[dict[str, Any]]:
     """JAX's ``process_allgather``, but for processes that may have unequal numbers of devices."""
     devices = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(devices), ("processes",))
-    by_process, shared = (NamedSharding(mesh, PartitionSpec(axis)) for axis in ("processes", None))
-    with jax.set_mesh(mesh):  # In place of any that the caller has set.
-        rows = jax.make_array_from_process_local_data(by_process, row[None])
-        return np.asarray(jax.jit(_identity, out_shardings=shared)(rows).addressable_data(0))
+    by_process = NamedSharding(mesh, PartitionSpec("processes"))
+    own = np.frombuffer(text.ljust(size), np.uint8)[None]
+    with jax.set_mesh(mesh):
+        rows = fetch(jax.make_array_from_process_local_data(by_process, own))
+    return [json.loads(row.tobytes()) for row in rows]
 
 
 def _identity(rows: jax.Array) -> jax.Array:

@@ -13,8 +13,8 @@ import jax
 from sgm_jax._batch import _hosts
 from sgm_jax._cli import _checkpoint, _output
 from sgm_jax._estimate import Estimate
-from sgm_jax._montecarlo import _identity
-from sgm_jax._montecarlo._success import prepare, success_rate
+from sgm_jax._montecarlo._experiment import prepare
+from sgm_jax._montecarlo._success import success_rate
 from sgm_jax._objective._problem import Problem
 from sgm_jax.methods import Method
 
@@ -46,14 +46,16 @@ class Run:
                 f"--tol must be a number that is not negative, got {request.tol}."
             )
         problem, key = request.problem, jax.random.key(request.seed)
-        *_, settings, identity = prepare(problem, request.method, key, request.steps, request.tol)
+        *_, settings, identity = prepare(
+            problem, None, request.method, key=key, steps=request.steps, tol=request.tol
+        )
         self.header = _header(request, settings)
         self.checkpoint = _checkpoint.Checkpoint(path) if path and self.leads else None
         _hosts.agree(_checkpoint.terms(self.header) | {"--trials": request.trials})
         saved = self.checkpoint.load(self.header, identity, problem) if self.checkpoint else None
         if saved and saved.identity is None:  # It has passed the checks of format 1.
             saved = dataclasses.replace(saved, identity=identity)
-        shared = _identity.from_process_0(saved and saved.to_dict())
+        shared = _hosts.gather(saved and saved.to_dict())[0]
         self.estimate = self.saved = shared and Estimate.from_dict(shared)
 
     @property

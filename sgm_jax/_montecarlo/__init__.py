@@ -1,1 +1,1 @@
-"""Success rates over random starts."""
+"""Studies over random starts: success rates, sweeps and replays."""

@@ -6,7 +6,6 @@ So it waits until the identity is read, and works on a copy of the experiment th
 """
 
 import contextlib
-import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -23,7 +22,6 @@ from sgm_jax._util._identities import differences
 from sgm_jax._util._precision import full_precision
 
 _MOST_HELD_BYTES = 2**24  # An estimate keeps no more data alive than this.
-_PIECE = 2**11  # Characters in one message between hosts.
 
 
 class Identity(Mapping[str, Any]):
@@ -32,18 +30,21 @@ class Identity(Mapping[str, Any]):
     Args:
         trial: A `snapshot` of the trial.
         sampler: The traced sampler, or ``None``.
+        instances: The `Instances` that trials draw, or ``None``.
         key: The user's key.
         trial_key: The key that the trials draw from.
     """
 
-    def __init__(self, trial: Trial, sampler: Any, key: Array, trial_key: Array) -> None:
+    def __init__(
+        self, trial: Trial, sampler: Any, instances: Any, key: Array, trial_key: Array
+    ) -> None:
         self._data: dict[str, Any] = {
             "key_kind": _keys.kind(key),
             "jax_threefry_partitionable": jax.threefry_partitionable.value,
         }
         self._x64, self._kind = jax.enable_x64.value, _keys.kind(trial_key)
-        leaves, structure = jax.tree.flatten((trial, sampler))
-        self._inputs: Any = (trial, sampler)
+        self._inputs: Any = (trial, sampler, instances)
+        leaves, structure = jax.tree.flatten(self._inputs)
         large = sum(getattr(leaf, "nbytes", 0) for leaf in leaves) > _MOST_HELD_BYTES
         if (
             large
@@ -69,9 +70,9 @@ class Identity(Mapping[str, Any]):
     def _complete(self) -> dict[str, Any]:
         if (inputs := self._inputs) is not None:
             with self._as_in_the_run():
-                trial, sampler = inputs
-                numbers = _numbers.sketches(trial)
-                functions = _probes.sketches(trial, sampler, self._kind)
+                trial, _, instances = inputs
+                numbers = _numbers.sketches(trial, drawn=instances is not None)
+                functions = _probes.sketches(*inputs, self._kind)
             self._data |= {"numbers": numbers, "functions": functions}
             self._inputs = None
         return self._data
@@ -106,7 +107,7 @@ def agree(settings: dict[str, Any], identity: Mapping[str, Any]) -> None:
     """Raise in every process of a job, unless all run the experiment of process 0."""
     with _hosts.together():
         _hosts.agree({name: settings[name] for name in ("key", "steps", "dtype")})
-        first_settings, first_identity = from_process_0([settings, dict(identity)])
+        first_settings, first_identity = _hosts.gather([settings, dict(identity)])[0]
         own = differences(first_settings, first_identity, settings, identity)
         for process, names in enumerate(_hosts.gather(own)):
             if names:
@@ -114,10 +115,3 @@ def agree(settings: dict[str, Any], identity: Mapping[str, Any]) -> None:
                     f"The processes differ in {' and '.join(names)}: process {process} is unlike "
                     "process 0. Start them all with the same settings, data and code."
                 )
-
-
-def from_process_0(value: Any) -> Any:
-    """Its ``value``, which is JSON data of any size, in every process."""
-    text = json.dumps(value)
-    starts = range(0, _hosts.gather(len(text))[0], _PIECE)
-    return json.loads("".join(_hosts.gather(text[i : i + _PIECE])[0] for i in starts))

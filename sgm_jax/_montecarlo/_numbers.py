@@ -14,11 +14,12 @@ from sgm_jax._util._tree import PyTree
 
 _SUMS = 4  # For an array. One with no more entries than this is kept whole.
 _ULPS = 16  # How far apart two machines may compute a number.
-_RADIUS_ULPS = 256  # A diameter comes out of a long sum or a factorization.
+_COMPUTED_ULPS = 256  # A diameter or a random draw comes out of a longer computation.
 
 
-def sketches(trial: Trial) -> dict[str, _sketch.Sketch]:
-    problem = trial.problem
+def sketches(trial: Trial, drawn: bool) -> dict[str, _sketch.Sketch]:
+    """``drawn`` says that the trial's problem is one of many, drawn at a fixed key."""
+    problem, ulps = trial.problem, _COMPUTED_ULPS if drawn else _ULPS
     dtype = _tree.scalar_dtype(problem.x0)
     shapes = [f"{leaf.shape}{leaf.dtype.name}" for leaf in jax.tree.leaves(problem.x0)]
     # A beta of 1 is another method than the float just below it.
@@ -26,11 +27,11 @@ def sketches(trial: Trial) -> dict[str, _sketch.Sketch]:
     projects = [bool(v) for b in _parts(beta) if not isinstance(b, str) for v in (b == 1).flat]
     return {
         "x0's shape": _sketch.make(shapes, []),
-        "domain": _of(problem.domain, dtype),
-        "args": _of(problem.args, dtype),
-        "oracle": _of(problem.oracle, dtype),
-        "f_star": _of(problem.f_star, dtype),
-        "radius": _of(problem.radius, dtype, _RADIUS_ULPS),
+        "domain": _of(problem.domain, dtype, ulps),
+        "args": _of(problem.args, dtype, ulps),
+        "oracle": _of(problem.oracle, dtype, ulps),
+        "f_star": _of(problem.f_star, dtype, ulps),
+        "radius": _of(problem.radius, dtype, _COMPUTED_ULPS),
         "method": _of((trial.method, str(projects)), np.dtype(float)),
     }
 

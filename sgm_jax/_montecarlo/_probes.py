@@ -3,7 +3,7 @@
 Source code would object to a new comment and miss a new value in a closure, and a jaxpr changes
 with the release of JAX. Values do neither. The points lie in groups: at the starts, ever closer to
 the boundary, and ever closer to the origin. Each is also moved by a few roundings, which shows how
-far another machine's value could be from ours.
+far another machine's value could be from ours. Where trials draw their problems, so do the points.
 
 Stored estimates hold these values, so the points may not change between releases.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgm_jax._objective import _user_sets
-from sgm_jax._objective._problem import Problem, call, shaped_as
+from sgm_jax._objective._problem import call, shaped_as
 from sgm_jax._objective._trust import working_radius
 from sgm_jax._trial._snapshot import call_has_subgradient
 from sgm_jax._trial._trial import Trial
@@ -29,16 +29,18 @@ _GROUPS, _POINTS, _TRIES = 8, 16, 3
 _MOST_COUNTS = 2**16  # A schedule is probed at every step of a shorter run.
 
 
-def sketches(trial: Trial, sampler: Any, key_kind: str) -> dict[str, _sketch.Sketch]:
+def sketches(
+    trial: Trial, sampler: Any, instances: Any, key_kind: str
+) -> dict[str, _sketch.Sketch]:
     """A sketch of each function, given a `snapshot` of the trial and the traced sampler."""
-    inputs = (trial, sampler)
+    inputs = (trial, sampler, instances)
     found = jax.device_get(_compiled(jax.tree.structure(inputs), key_kind)(*inputs))
     eps = _tree.eps(trial.problem.x0)
     result = {}
     for name, pair in found.items():
         values, sizes = (np.asarray(v, float).reshape(_GROUPS, -1, v.shape[-1]) for v in pair)
         # A draw from the tail of a law magnifies the last bit of a uniform number.
-        rounding = eps ** (0.55 if name in ("sampler", "oracle") else 0.8)
+        rounding = eps ** (0.55 if name in ("sampler", "oracle") else 0.7 if instances else 0.8)
         with np.errstate(invalid="ignore", over="ignore"):
             moved = abs(values - values[..., :1])
             moved = np.where(np.isfinite(moved), moved, eps**0.5 * sizes[..., :1])
@@ -51,18 +53,22 @@ def sketches(trial: Trial, sampler: Any, key_kind: str) -> dict[str, _sketch.Ske
 def _compiled(structure: Any, key_kind: str) -> Callable[..., Any]:
     del structure  # With one jit for each, a program is freed as it leaves this cache.
 
-    def probe(trial: Trial, sampler: Any) -> PyTree:
-        at = functools.partial(_at_point, trial.problem, sampler, jax.random.key(0, impl=key_kind))
+    def probe(trial: Trial, sampler: Any, instances: Any) -> PyTree:
+        key = jax.random.key(0, impl=key_kind)
+        at = functools.partial(_at_point, trial, sampler, instances, key)
         found = lax.map(at, jnp.arange(_GROUPS * _POINTS * _TRIES, dtype=jnp.uint32))
         return jax.tree.map(lambda v: v.reshape(-1, _TRIES), found) | _of_method(trial)
 
     return jax.jit(probe)
 
 
-def _at_point(problem: Problem, sampler: Any, key: Array, index: Array) -> dict[str, Any]:
-    domain, like, args = problem.domain, problem.x0, problem.args
+def _at_point(
+    trial: Trial, sampler: Any, instances: Any, key: Array, index: Array
+) -> dict[str, Any]:
     point, attempt = index // _TRIES, index % _TRIES
     key = jax.random.fold_in(key, point)
+    problem = trial.with_args(instances and instances.draw(jax.random.fold_in(key, 2**31))).problem
+    domain, like, args = problem.domain, problem.x0, problem.args
     start = (
         domain.sample(key, like) if sampler is None else shaped_as("sampler", sampler(key), like)
     )
@@ -80,6 +86,8 @@ def _at_point(problem: Problem, sampler: Any, key: Array, index: Array) -> dict[
     x = _tree.add_scaled(x, jnp.where(attempt > 0, 32 * eps, 0), _tree.cast_like(error, x))
 
     found = {"sampler": start, "objective": problem._value(x, args)}
+    if instances is not None:
+        found["instances"] = (problem.f_star, problem.radius)
     if problem.oracle is not None:
         found["oracle"] = problem._evaluate(x, key).grad
     elif problem.subgradient is not None:

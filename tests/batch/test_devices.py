@@ -17,9 +17,8 @@ from accelerator import accelerator
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _counts, _programs
-from sgm_jax._montecarlo import _success
-from sgm_jax._solve import _solve
+from sgm_jax._batch import _counts
+from sgm_jax._montecarlo import _experiment
 from sgm_jax._util import _memory
 
 
@@ -70,19 +69,19 @@ def test_solve_and_solve_batch_lower(name, monkeypatch):
 
 @pytest.mark.parametrize("sharded", [False, True])
 def test_the_program_of_success_rate_lowers_and_shares_only_counts(sharded):
-    trial = _success._lean(_solve.make_trial(problems.ellipse(), methods.normalized(), 9, None))
+    run = {"key": jax.random.key(0), "steps": 9, "tol": 1e-9, "curves": sharded}
+    cell = _experiment.prepare(problems.ellipse(), None, methods.normalized(), **run)
     mesh = jax.sharding.AbstractMesh((8,), ("trials",)) if sharded else None
-    shared = (trial, _success._Criteria(None, 1e-9), np.zeros(2, np.uint32))
-    job = _programs.Job(shared, None, accelerator())
-    recipe = _counts._Recipe(_success._start, _success._judge, "threefry2x32", mesh)
-    fn = _counts._count_spans if sharded else _counts._count_span
-    count, spans = job.jitted(fn, recipe, job.layout(10**6)), jax.ShapeDtypeStruct((3,), np.uint32)
+    job = cell.experiment.job(run["key"], accelerator())
+    fn = (_counts._count_spans, mesh) if sharded else (_counts._count_span,)
+    count = job.jitted(*fn, "threefry2x32", job.layout(10**6))
+    spans = jax.ShapeDtypeStruct((3,), np.uint32)
     if sharded:
         by_device = jax.NamedSharding(mesh, jax.P("trials"))
         spans = jax.ShapeDtypeStruct((8, 3), np.uint32, sharding=by_device)
     text = lowered(lambda spans: count(job.leaves, spans), spans)
     collectives = re.findall(r"stablehlo\.(all_\w+|collective_\w+).*?-> (\S+)", text, re.DOTALL)
-    (counts,) = jax.eval_shape(count, job.leaves, spans).shape
+    (counts,) = jax.eval_shape(count, job.leaves, spans)[0].shape
     assert collectives == [("all_reduce", f"tensor<{counts}xi32>")] * sharded
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import methods, oracles, sets
-from sgm_jax._batch import _counts
+from sgm_jax._batch import _rounds, _tally
 from sgm_jax._montecarlo import _probes
 
 KEY = jax.random.key(0)
@@ -22,10 +22,12 @@ DATA = np.linspace(1, 2, 10_000)
 def no_trials(monkeypatch):
     """An identity does not depend on the counts, so nothing need be compiled for them."""
 
-    def count(experiment, key, span, *_):
-        return [_counts.Part(len(span), np.array([len(span), 0, 0]))]
+    def count(experiments, key, span, mesh):
+        survivor = _tally.encode(*np.array([sgm.Status.FINISHED, False, False]))
+        counts = len(span) * (np.arange(_tally._CODES) == int(survivor))
+        yield _rounds.Part((_tally.Tally(len(span), counts),), np.zeros((1, 1), int))
 
-    monkeypatch.setattr(_counts, "count", count)
+    monkeypatch.setattr(_rounds, "count", count)
 
 
 def run(first=0, key=KEY, **changes):

@@ -9,7 +9,7 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _cores, _counts, _plan, _programs
+from sgm_jax._batch import _cores, _counts, _plan, _programs, _tally
 from sgm_jax._util import _keys
 
 KEY = jax.random.key(0)
@@ -52,10 +52,14 @@ def test_trials_that_are_2_to_the_32_apart_are_unrelated():
 
 
 def test_counts_do_not_wrap(monkeypatch):
-    def count(experiment, key, span, mesh, settings):
-        return [_counts.Part(2**30, np.array([2**30, 2**30 - 1], np.int32))] * 9
+    def compiled(*_):
+        counts = np.zeros(_tally._CODES, np.int32)
+        finished = [_tally.encode(*np.array([sgm.Status.FINISHED, won, 0])) for won in (1, 0)]
+        counts[np.array(finished)] = 2**30 - 1, 1
+        return lambda span: (counts, None)
 
-    monkeypatch.setattr(_counts, "count", count)
+    monkeypatch.setattr(_programs.Job, "compiled", compiled)
+    monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(2**30, 1))
     estimate = below(0.5, 9 * 2**30)
     assert (estimate.survival.count, estimate.success.count) == (9 * 2**30, 9 * 2**30 - 9)
 
@@ -66,7 +70,7 @@ def test_rounds_and_shares_cover_each_trial_once_and_fit_32_bits(seed):
     tile, workers = 2 ** int(rng.integers(20)), int(rng.integers(1, 9))
     reached = first = int(rng.integers(2**40))
     span = range(first, first + int(rng.integers(2**34)))
-    for part in _counts._rounds(span, int(rng.integers(2**27, 2**30))):
+    for part in _counts.rounds(span, int(rng.integers(2**27, 2**30))):
         for share in filter(None, _cores.share(part, tile, workers)):
             high, low, length = map(int, _counts._encode(share))
             assert low + length <= 2**32

@@ -1,0 +1,119 @@
+"""A problem that is a function of a key, so that each trial has its own.
+
+The function is traced once. It returns a pytree, whose leaves include whatever its objective closes
+over. A trial draws the leaves that depend on the key, and all trials share the others.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from sgm_jax import problems
+from sgm_jax._batch._graph import Graph
+from sgm_jax._objective._problem import Problem
+from sgm_jax._trial._snapshot import of_problem
+from sgm_jax._trial._trial import Trial
+from sgm_jax._util import _checks, _keys, _modes
+from sgm_jax._util._struct import Struct
+from sgm_jax._util._traced import Traced, for_any_mesh, trace
+
+Factory = Callable[[Array], Problem]
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Instances(Struct):
+    """The traced ``factory``, and for each leaf of its problems, its type if it varies."""
+
+    factory: Traced
+    _types: Any
+
+    @property
+    def types(self) -> list[Any]:
+        return list(self._types)
+
+    def draw(self, key: Array) -> list[Any]:
+        """The leaves of the problem for ``key``, with ``None`` for each that all trials share."""
+        leaves = zip(jax.tree.leaves(self.factory(key)), self._types, strict=True)
+        return [None if own is None else _strongly_typed(leaf) for leaf, own in leaves]
+
+
+@jax.tree_util.register_static
+class _Types(tuple[Any, ...]):
+    pass
+
+
+class Drawn(Trial):
+    """A trial whose own ``args`` come from `Instances.draw`."""
+
+    def with_args(self, own: Any) -> Trial:
+        if own is None:
+            return self
+        shared, structure = jax.tree.flatten(self.problem)
+        leaves = [a if b is None else b for a, b in zip(shared, own, strict=True)]
+        return self._replace(problem=jax.tree.unflatten(structure, leaves))
+
+
+def resolve(problem: Problem | Factory, key: Array) -> tuple[Problem, Instances | None]:
+    """A problem to check and to share, and how trials draw theirs if those differ from it."""
+    if isinstance(problem, Problem):
+        return problem, None
+    if any(problem is getattr(problems, name) for name in problems.__all__):
+        raise TypeError(f"problem is a factory: call it, as in sgm.problems.{problem.__name__}().")
+    if not (callable(problem) and _checks.accepts(problem, 1)):
+        raise TypeError(
+            "problem must be an sgm.Problem(fun, domain, x0), or a function from one key to a "
+            f"Problem; got {problem!r}."
+        )
+    key = _fixed_key(_keys.kind(_keys.batch_invariant(key)))
+    with for_any_mesh():
+        factory = trace(lambda key: _snapshot(problem, key), (key,))
+        traced = jax.make_jaxpr(lambda key: factory(key))(key)
+    graph = Graph.of(traced)
+    reached = graph.reach([True])
+    types = _Types(
+        jax.ShapeDtypeStruct(aval.shape, aval.dtype) if number in reached else None
+        for number, aval in zip(graph.outputs, traced.out_avals, strict=True)
+    )
+    example = _compiled(jax.tree.structure(factory))(factory, key)
+    return example, Instances(factory, types) if reached.intersection(graph.outputs) else None
+
+
+def _snapshot(factory: Factory, key: Array) -> Problem:
+    try:
+        with _modes.as_user(factory):
+            problem = factory(key)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "JAX cannot trace the function that is given as problem. Draw with jax.random in place "
+            "of numpy.random, compute with jax.numpy, and give every draw the same shapes."
+        ) from error
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem is a function, so it must return an sgm.Problem, but it returned "
+            f"{type(problem).__name__}."
+        )
+    return of_problem(problem, problem.args, key)
+
+
+def _fixed_key(kind: str) -> Array:
+    """An experiment's identity holds the numbers drawn at this key, so it may not change."""
+    return jax.random.key(0, impl=kind)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(structure: Any) -> Callable[[Traced, Array], Problem]:
+    del structure  # With one jit for each, a program is freed as it leaves this cache.
+    return jax.jit(lambda factory, key: factory(key))
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    """As it will be once it has been stored in a pool."""
+    aval = jax.typeof(leaf)
+    return lax.convert_element_type(leaf, aval.dtype) if aval.weak_type else leaf

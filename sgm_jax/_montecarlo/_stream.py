@@ -1,0 +1,68 @@
+"""What `success_rate` and `sweep` share: counts that grow, and that outlive Ctrl-C."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from sgm_jax._batch import _hosts, _rounds
+from sgm_jax._batch._rounds import Part
+from sgm_jax._montecarlo import _identity
+from sgm_jax._montecarlo._experiment import Cell, all_processes
+from sgm_jax._util import _keys, _modes
+
+
+def totals(
+    cells: Sequence[Cell], key: Array, span: range, mesh: Mesh | None
+) -> Iterator[tuple[Part, int]]:
+    """The counts so far of ``cells`` on the same trials, and how many trials are new in them."""
+    if all_processes(mesh):
+        with _hosts.together():
+            _hosts.agree({"curves": [type(c.experiment.protocol).__name__ for c in cells]})
+        for cell in cells:
+            _identity.agree(cell.settings, cell.identity)
+    total = None
+    experiments = [cell.experiment for cell in cells]
+    with contextlib.closing(
+        _rounds.count(experiments, _keys.batch_invariant(key), span, mesh)
+    ) as parts:
+        for part in parts:
+            total = part if total is None else total.plus(part)
+            yield total, part.trials
+
+
+def warn_of_f_star(cell: Cell, total: Part, where: str = "") -> bool:
+    """Warn if the trials show the ``f_star`` of their problem to be wrong, and say if they do."""
+    tally = max(total.tallies, key=lambda tally: tally.below)
+    if not tally.below:
+        return False
+    wrong = f"went below f_star={cell.experiment.trial.problem.f_star} by more than tol"
+    if cell.experiment.instances is not None:
+        wrong = "went below their f_star by more than tol, or had no finite one"
+    _modes.warn(
+        f"{where}{tally.below:,} of the first {tally.trials:,} trials {wrong}. So f_star is not "
+        "the least value, and the success rate is too high. Correct f_star, or leave it out to "
+        "judge by the certified gap."
+    )
+    return True
+
+
+@contextlib.contextmanager
+def kept_on_ctrl_c(name: str, so_far: Callable[[], Any]) -> Iterator[None]:
+    """A block whose ``KeyboardInterrupt`` carries what was counted, as its attribute ``name``.
+
+    It is raised all the same. To return would let a loop over studies go on, with a part taken for
+    the whole.
+    """
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        setattr(interrupt, name, found := so_far())
+        if found is not None:
+            interrupt.add_note(
+                f"Counted so far:\n{found}\nThat is kept as this exception's `{name}`. At a prompt "
+                f"or in a notebook, take it from sys.last_value.{name}."
+            )
+        raise
