@@ -4,6 +4,7 @@ Each is right to a few units in the last place, and keeps the special values. Th
 apart into its exponent and its mantissa, and approximate the function on a short interval.
 """
 
+import functools
 import math
 from fractions import Fraction
 
@@ -15,6 +16,9 @@ from jax import Array, lax
 from sgm_jax._batch._fusion import pinned
 
 _MANTISSA_BITS, _BIAS = 52, 1023
+# Cody and Waite's split of pi. The first two parts have 33 bits, so their multiples are exact.
+_PI_PARTS = (3.1415926534682512, 1.2154201012607932e-10, 4.044532497591901e-21)
+_LARGEST_ANGLE = 1e5
 _LARGEST_POWER = 4  # The error of `power` grows with the exponent.
 
 
@@ -66,6 +70,22 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 def log1p(x: Array) -> Array:
     e, f = _apart(1 + x)
     return _log(1 + x, e, jnp.where(e == 0, x, f))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def wave(x: Array, cosine: bool) -> Array:
+    """``sin(x)``, or ``cos(x)``, as plus or minus the sine of an angle of at most pi / 2."""
+    shift = 0.5 if cosine else 0.0
+    k = jnp.floor(x * (1 / math.pi) + (0.5 + shift))
+    r = functools.reduce(lambda r, part: r - (k - shift) * part, _PI_PARTS, x)
+    taylor = [(-1) ** i / math.factorial(2 * i + 1) for i in range(1, 11)]
+    sine = r + r * (r * r * _polynomial(taylor, r * r))
+    near = jnp.where(jnp.floor(0.5 * k) == 0.5 * k, sine, -sine)
+
+    def far() -> Array:
+        return jnp.where(abs(x) > _LARGEST_ANGLE, jnp.cos(x) if cosine else jnp.sin(x), near)
+
+    return lax.cond(jnp.any(abs(x) > _LARGEST_ANGLE), far, lambda: near)
 
 
 def sqrt(x: Array) -> Array:

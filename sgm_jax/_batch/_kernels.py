@@ -12,6 +12,7 @@ from jax.extend.random import threefry_prng_impl
 from sgm_jax._batch import _elementary
 
 _SCALAR_LOG = jax.__version_info__ < (0, 12)  # Newer XLA vectorizes the float64 logarithm.
+_LEAST_ANGLES = 4  # In one trial. Fewer do not repay the time to compile a stand-in.
 _IN_FLOAT64: dict[str, Callable[[Array], Array]] = {
     "rsqrt": lambda x: 1 / _elementary.sqrt(x),
     "sqrt": _elementary.sqrt,
@@ -48,6 +49,9 @@ def stand_in(eqn: Any, inputs: Sequence[Any], lanes: list[bool]) -> Callable[...
         return lambda x: [_elementary.log(x)]
     if name in _IN_FLOAT64 and dtype == jnp.float64 and any(lanes):
         return lambda x: [_IN_FLOAT64[name](x)]
+    if name in ("sin", "cos") and dtype == jnp.float64 and any(lanes):
+        many = eqn.outvars[0].aval.size >= _LEAST_ANGLES
+        return (lambda x: [_elementary.wave(x, name == "cos")]) if many else None
     if name == "pow" and dtype in (jnp.float32, jnp.float64) and lanes == [True, False]:
         y = jnp.asarray(inputs[1])
         if y.size == 1 and y.dtype.kind == "f":

@@ -195,5 +195,5 @@ def in_unit_ball(key: Array, like: PyTree) -> Array:
     u = jax.random.uniform(key, (2 * pairs + 1,), dtype, minval=float(jnp.finfo(dtype).eps) / 4)
     # Box and Muller's normals compile several times faster than the inverse error function.
     length, angle = jnp.sqrt(-jnp.log(u[:pairs])), 2 * jnp.pi * u[pairs:-1]
-    normal = jnp.concatenate([length * jnp.cos(angle), length * jnp.sin(angle)])[:n]
+    normal = (length[None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)])).ravel()[:n]
     return unit(normal) * u[-1] ** (1 / n)

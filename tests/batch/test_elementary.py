@@ -10,6 +10,7 @@ from sgm_jax._batch import _elementary
 RNG, INFO = np.random.default_rng(0), np.finfo(float)
 SMALL = RNG.uniform(-1, 1, 10**5) * 10.0 ** RNG.uniform(-16, 0, 10**5)
 POSITIVE = np.concatenate([10.0 ** RNG.uniform(-307, 308, 10**5), 1 + SMALL, [INFO.tiny, INFO.max]])
+ANGLES = np.concatenate([SMALL, 7 * SMALL, 2e5 * SMALL, np.pi / 2 * np.arange(-999, 999)])
 SPECIAL = np.array([0.0, -0.0, 1, -1, -2, np.inf, -np.inf, np.nan])
 
 
@@ -25,8 +26,10 @@ def units_in_the_last_place(ours, exact):
     [
         (_elementary.log, np.log, POSITIVE, 3),
         (_elementary.log1p, np.log1p, np.concatenate([POSITIVE, SMALL]), 4),
+        (lambda x: _elementary.wave(x, False), np.sin, ANGLES, 3),
+        (lambda x: _elementary.wave(x, True), np.cos, ANGLES, 3),
     ],
-    ids=["log", "log1p"],
+    ids=["log", "log1p", "sin", "cos"],
 )
 def test_a_function_is_accurate_and_keeps_its_special_values(ours, exact, x, most):
     assert units_in_the_last_place(ours(x), exact(x.astype(np.longdouble))) <= most
