@@ -6,6 +6,7 @@ from sgm_jax.sets._box import Box
 from sgm_jax.sets._box_section import BoxSection
 from sgm_jax.sets._by_name import by_name
 from sgm_jax.sets._ellipsoid import Ellipsoid
+from sgm_jax.sets._polytope import Polytope
 from sgm_jax.sets._product import Product
 from sgm_jax.sets._psd_cone import PSDCone
 from sgm_jax.sets._simplex import Simplex
@@ -19,6 +20,7 @@ __all__ = [
     "Ellipsoid",
     "L1Ball",
     "PSDCone",
+    "Polytope",
     "Product",
     "Simplex",
     "Spectraplex",

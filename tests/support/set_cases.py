@@ -77,6 +77,24 @@ def _section(lower, upper, weights, total, loose):
     )
 
 
+def _polytope(a_eq, b_eq, a_ub, b_ub, lower, upper, loose):
+    a_eq, b_eq, a_ub, b_ub, lower, upper = (
+        np.array(v, float) for v in (a_eq, b_eq, a_ub, b_ub, lower, upper)
+    )
+    rank, sizes = np.linalg.matrix_rank(a_eq), abs(a_ub).max(1)
+    box = geometry.box(lower, upper, a_eq[:rank], b_eq[:rank])
+    faces = [*box.a, *a_ub / sizes[:, None]], [*box.b, *b_ub / sizes]
+    model = geometry.Polytope(*faces, box.e, box.f)
+    model.fixed = box.fixed
+    return Case(
+        lambda s: sets.Polytope(a_eq, s * b_eq, a_ub, s * b_ub, s * lower, s * upper),
+        np.zeros((2, 3)),
+        model,
+        law="full support",
+        loose=loose,
+    )
+
+
 _TREE = {"a": np.zeros((2, 1)), "b": (np.zeros(()), _vector(2))}
 _THIN = np.array([2, 0.3, 0.01, 2e-4])
 
@@ -133,6 +151,26 @@ CASES = {
     "fixed section": _section([0, -1, 0, 0, 0.25], [INF, 1, 2, 0, 0.25], [2, -1, 1, 1, 3], 1, 1.5),
     "capped simplex": _section([0] * 5, [0.375] * 5, [1] * 5, 1, loose=1.5),
     "budget": _section([0, -1, 0, -2, 0], [INF, 1, 2, 1, 1], [2, -1, 0, 0.25, 3], 0.5, loose=1.5),
+    # A transport plan with a redundant marginal, a cap on one entry, and a row given twice.
+    "transport": _polytope(
+        [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1], *np.tile(np.eye(3), 2)],
+        [0.5, 0.5, 0.25, 0.25, 0.5],
+        [[1, 0, 0, 0, 1, 0], [2**20, 0, 0, 0, 2**20, 0]],
+        [0.375, 0.375 * 2**20],
+        [0] * 6,
+        [INF, INF, 0.375, INF, INF, INF],
+        loose=1.5,
+    ),
+    # The same types: rows of zeros, an entry with no bounds, and one that is fixed.
+    "polytope": _polytope(
+        [[1, 2, -1, 0.5, 1, 1], *np.zeros((4, 6))],
+        [1, 0, 0, 0, 0],
+        [[0.25, 1, 1, 0, -1, 0], [-1, 0.5, 0, 1, 0.75, 1]],
+        [1, 1.5],
+        [-INF, 0, 0, -1, 0, 0.5],
+        [INF, 1, 1, 1, 2, 0.5],
+        loose=1.6,
+    ),
     "spectraplex": Case(sets.Spectraplex, np.zeros((3, 3)), geometry.Density(3)),
     "complex spectraplex": Case(
         sets.Spectraplex, np.zeros((3, 3), complex), geometry.Density(3, complex)
