@@ -25,6 +25,7 @@ def test_an_interval_for_more_than_2_to_the_32_trials():
 def test_format_1_opens_whole_and_adds_to_a_new_run():
     estimate = Estimate.from_dict(STORED)
     assert estimate.to_dict().items() <= STORED.items()
+    assert (estimate.statuses, estimate.failures, estimate.curves) == (None, None, None)
     assert sum([renegar(first_trial=2000, trials=3001), estimate]) == renegar()
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sgm_jax._cli import _estimate, _output, _reproduce
+from sgm_jax._cli import _estimate, _output, _replay, _reproduce, _sweep
 
 _app = typer.Typer(
     add_completion=False,
@@ -17,6 +17,8 @@ _app = typer.Typer(
 )
 _app.command()(_reproduce.reproduce)
 _app.command()(_estimate.estimate)
+_app.command()(_sweep.sweep)
+_app.command()(_replay.replay)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,24 +1,23 @@
 """Problems and methods from the words of a command line."""
 
 import ast
-import importlib.util
 import inspect
 import os
-import sys
 import zipfile
 from collections.abc import Callable
-from importlib.machinery import SourceFileLoader
-from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from sgm_jax import methods, problems
-from sgm_jax._cli._output import UsageError, explain
+from sgm_jax._cli import _user_code
+from sgm_jax._cli._output import UsageError
+from sgm_jax._montecarlo import _instances
 from sgm_jax._objective._problem import Problem, diameter
 
 METHODS = ("auto", "constant", "diminishing", "normalized", "lipschitz_free", "strongly_convex")
+METHOD_FLAGS = ("beta", "a", "mu", "lipschitz", "weights")
 PROBLEMS = {
     name: factory
     for name in problems.__all__
@@ -26,15 +25,28 @@ PROBLEMS = {
 }
 
 
-def problem(name: str, assignments: list[str]) -> tuple[Problem, dict[str, Any]]:
-    """The problem called ``name``, and a description of it for the record."""
+class BuiltProblem(NamedTuple):
+    given: Problem | _instances.Factory
+    example: Problem
+    instances: _instances.Instances | None
+    record: dict[str, Any]  # For JSON.
+    words: list[str]  # That name it on a command line.
+
+
+class BuiltMethod(NamedTuple):
+    method: methods.Method
+    record: dict[str, Any]
+    words: list[str]
+
+
+def problem(name: str, assignments: list[str]) -> BuiltProblem:
     texts = dict(map(_split, assignments))
     if len(texts) < len(assignments):
-        raise UsageError("--param gives one name twice. Give each once.")
+        raise UsageError("One name of --param or --vary is there twice. Give each once.")
     values = {key: _value(text) for key, text in texts.items()}
     if ":" not in name:
         name = name.replace("-", "_")
-    factory = _import(name) if ":" in name else PROBLEMS.get(name)
+    factory = _user_code.load(name) if ":" in name else PROBLEMS.get(name)
     if factory is None:
         raise UsageError(
             f"There is no built-in problem {name!r}. Choose from {', '.join(PROBLEMS)}, or name "
@@ -45,57 +57,67 @@ def problem(name: str, assignments: list[str]) -> tuple[Problem, dict[str, Any]]
         for key, text in texts.items():
             if text.endswith((".npy", ".npz")) and not text.startswith("@"):
                 raise UsageError(f"To read a file, put @ before its name: --param {key}=@{text}")
+    key_parameter = inspect.signature(factory).parameters.get("key")
+    draws = key_parameter and key_parameter.default is key_parameter.empty and "key" not in values
     try:
-        inspect.signature(factory).bind(**values)
+        inspect.signature(factory).bind(**values, **{"key": None} if draws else {})
     except TypeError as error:
         known = ", ".join(p for p in inspect.signature(factory).parameters if p != "dtype")
         hint = f"Give --param NAME=VALUE for: {known}." if known else "It takes no --param."
         raise UsageError(f"{name}: {error}. {hint}") from None
-    made = factory(**values)
-    if not isinstance(made, Problem):
+    made = (lambda key: factory(key=key, **values)) if draws else factory(**values)
+    if not (isinstance(made, Problem) or callable(made)):
         raise UsageError(f"{name} must return an sgm.Problem, but returned {type(made).__name__}.")
-    if not np.isfinite(diameter(made.domain, made.x0)):
+    example, instances = _instances.resolve(made, jax.random.key(0))
+    if not np.isfinite(diameter(example.domain, example.x0)):
         raise UsageError(
             f"The domain of {name} is unbounded, so it has no uniform starts. Bound it, or call "
             "sgm.success_rate from Python with sampler=."
         )
     recorded = {key: v if _is_plain(v) else texts[key] for key, v in values.items()}
-    return made, {"name": name, "parameters": recorded}
+    words = [name, *(word for text in assignments for word in ("-p", text))]
+    return BuiltProblem(made, example, instances, {"name": name, "parameters": recorded}, words)
 
 
-def method(name: str, **flags: Any) -> tuple[methods.Method, dict[str, Any]]:
-    """The method called ``name`` with those ``flags`` that are set, and its description."""
+def default_method(*built: BuiltProblem) -> str:
+    return "auto" if all(each.example.oracle is None for each in built) else "lipschitz_free"
+
+
+def method(name: str, flags: dict[str, Any], spelled: str = "--{}") -> BuiltMethod:
+    """The method called ``name`` with those ``flags`` that are set, which are ``spelled`` so."""
     name = name.replace("-", "_")
     if name not in METHODS:
         raise UsageError(f"There is no --method {name!r}. Choose from {', '.join(METHODS)}.")
     factory = getattr(methods, name)
-    values = _defaults(factory) | {key: v for key, v in flags.items() if v is not None}
+    given = {key: str(text) for key, text in flags.items() if text is not None}
+    values = _defaults(factory) | {key: _numbers(key, given[key], spelled) for key in given}
     wanted = inspect.signature(factory).parameters
     for key in values.keys() - wanted:
         takers = [m for m in METHODS if key in inspect.signature(getattr(methods, m)).parameters]
         raise UsageError(
-            f"{name} takes no --{key}. Drop it, or use --method {' or '.join(takers)}."
+            f"{name} takes no {spelled.format(key)}. Drop it, or use --method "
+            f"{' or '.join(takers)}."
         )
     for key, parameter in wanted.items():
         if parameter.default is parameter.empty and key not in values:
-            raise UsageError(f"--method {name} needs --{key}.")
+            raise UsageError(f"--method {name} needs {spelled.format(key)}.")
     arguments = dict(values)
     if isinstance(values.get("beta"), list):
         arguments["beta"] = methods.search(values["beta"])
     if "weights" in values:
         arguments["weights"] = methods.weights(values["weights"])
-    return factory(**arguments), {"name": name, "parameters": values}
+    words = ["-m", name, *(word for key, text in given.items() for word in (f"--{key}", text))]
+    return BuiltMethod(factory(**arguments), {"name": name, "parameters": values}, words)
 
 
-def beta(text: str | None) -> float | list[float] | None:
-    """One number, or the candidates of a search."""
-    if text is None:
-        return None
+def _numbers(flag: str, text: str, spelled: str) -> float | list[float]:
+    """One number or, for beta, the candidates of a search."""
     try:
-        return [float(part) for part in text.split(",")] if "," in text else float(text)
+        return list(map(float, text.split(","))) if flag == "beta" and "," in text else float(text)
     except ValueError:
+        search = ", or candidates to search such as 0.1,0.5,0.9" * (flag == "beta")
         raise UsageError(
-            f"--beta must be a number, or candidates to search such as 0.1,0.5,0.9; got {text!r}."
+            f"{spelled.format(flag)} must be a number{search}; got {text!r}."
         ) from None
 
 
@@ -137,48 +159,3 @@ def _value(text: str) -> Any:
 def _is_plain(value: Any) -> bool:
     """Whether JSON holds ``value`` as it is."""
     return isinstance(value, int | str | None) or (isinstance(value, float) and np.isfinite(value))
-
-
-def _import(name: str) -> Callable[..., Any]:
-    source, _, attribute = name.rpartition(":")
-    if not (source and attribute):
-        raise UsageError(f"Name your problem as module:factory or file.py:factory; got {name!r}.")
-    is_file = source.lower().endswith(".py")
-    try:
-        loaded = _load_file(Path(source)) if is_file else _load_module(source)
-    except (Exception, SystemExit) as error:
-        raise UsageError(f"Cannot import {source}: {explain(error)}") from None
-    factory = getattr(loaded, attribute, None)
-    if isinstance(factory, Problem):
-        return lambda: factory
-    if not callable(factory):
-        raise UsageError(
-            f"{getattr(loaded, '__file__', None) or source} has no function {attribute!r}. After "
-            "the colon, name one that returns an sgm.Problem."
-        )
-    return factory
-
-
-def _load_module(name: str) -> ModuleType:
-    # Unlike `python -m`, a console script does not look in the working directory.
-    sys.path.insert(0, os.getcwd())
-    top = name.split(".")[0]
-    if importlib.util.find_spec(top) is None:
-        raise UsageError(
-            f"there is no such module. Run this in the directory that holds {top}, or give a "
-            "path, as in models/mine.py:factory."
-        )
-    return importlib.import_module(name)
-
-
-def _load_file(path: Path) -> ModuleType:
-    if not path.is_file():
-        raise UsageError(f"there is no such file. The working directory is {Path.cwd()}.")
-    path = path.resolve()
-    sys.path.insert(0, str(path.parent))  # For the files beside it, as `python file.py` does.
-    # Under a name of our own, since the file's may be taken, as in random.py.
-    loader = SourceFileLoader("_sgm_jax_problem", str(path))
-    module = sys.modules[loader.name] = ModuleType(loader.name)
-    module.__file__ = loader.path
-    loader.exec_module(module)
-    return module

@@ -1,104 +1,44 @@
-"""The flags of ``sgm-jax estimate``."""
+"""``sgm-jax estimate``."""
 
+import dataclasses
+import shlex
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
 import typer
-from typer import Option
 
 from sgm_jax._batch import _hosts
-from sgm_jax._cli import _build, _cluster, _flags, _output
+from sgm_jax._cli import _build, _cluster, _flags, _output, _resume, _run
+from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._run import Request, Run
+from sgm_jax._estimate import Estimate
+from sgm_jax._montecarlo._success import success_rate
 
 
 def estimate(
     context: typer.Context,
-    problem: Annotated[
-        str,
-        typer.Argument(
-            metavar="PROBLEM",
-            help=f"One of {', '.join(_build.PROBLEMS)}. Or module:factory or file.py:factory, a "
-            "function of yours that returns an sgm.Problem.",
-        ),
-    ],
-    param: Annotated[
-        list[str] | None,
-        Option(
-            "--param",
-            "-p",
-            metavar="NAME=VALUE",
-            help="An argument of the problem: a Python literal, text, or @file.npy for an array. "
-            "May be repeated.",
-        ),
-    ] = None,
-    method: Annotated[
-        str | None,
-        Option(
-            "--method",
-            "-m",
-            metavar="NAME",
-            help=f"One of {', '.join(_build.METHODS)}. By default auto, or lipschitz_free for a "
-            "stochastic problem.",
-        ),
-    ] = None,
-    beta: Annotated[
-        str | None,
-        Option(
-            metavar="X[,X...]",
-            help="The gliding step size of any method but auto, in (0, 1]; by default 0.5. "
-            "1 is the projected method. A list is searched at each step.",
-        ),
-    ] = None,
-    a: Annotated[
-        float | None, Option(metavar="X", help="For lipschitz_free, in [0, 1]; by default 1.")
-    ] = None,
-    mu: Annotated[
-        float | None, Option(metavar="X", help="For strongly_convex: the modulus of convexity.")
-    ] = None,
-    lipschitz: Annotated[
-        float | None,
-        Option(metavar="X", help="For constant and diminishing: a bound on subgradient norms."),
-    ] = None,
-    weights: Annotated[
-        float | None,
-        Option(metavar="K", help="The exponent of the ergodic weights, for stochastic problems."),
-    ] = None,
-    trials: Annotated[
-        int, Option(parser=_flags.positive_number, metavar="N", help="Random starts, such as 1e6.")
-    ] = 10_000,
-    steps: Annotated[
-        int, Option(parser=_flags.whole_number, metavar="N", help="Updates in each trial.")
-    ] = 1000,
-    tol: Annotated[float, Option(metavar="X", help="The error that counts as success.")] = 1e-6,
-    seed: _flags.SeedFlag = 0,
-    first_trial: Annotated[
-        int,
-        Option(
-            parser=_flags.whole_number,
-            metavar="N",
-            help="The index of the first trial. Runs over disjoint ranges add up.",
-        ),
-    ] = 0,
-    dtype: _flags.DtypeFlag = _flags.Dtype.FLOAT64,
-    as_json: _flags.JsonFlag = False,
-    checkpoint: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Save progress there as it goes, and resume from it."),
-    ] = None,
-    coordinator: Annotated[
-        str | None,
-        Option(metavar="HOST:PORT", help="To run across hosts: where process 0 listens."),
-    ] = None,
-    processes: Annotated[
-        int | None, Option(min=1, metavar="N", help="How many processes share the trials.")
-    ] = None,
-    process_id: Annotated[
-        int | None, Option(min=0, metavar="N", help="Which one this is. Only 0 prints and saves.")
-    ] = None,
-    host_timeout: Annotated[
-        int,
-        Option(min=1, metavar="SECONDS", help="How long to wait for a late or silent process."),
-    ] = 100,
+    problem: _flags.ProblemName,
+    param: _flags.Params = None,
+    method: _flags.MethodName = None,
+    beta: _flags.Beta = None,
+    a: _flags.A = None,
+    mu: _flags.Mu = None,
+    lipschitz: _flags.Lipschitz = None,
+    weights: _flags.Weights = None,
+    trials: _flags.Trials = 10_000,
+    steps: _flags.Steps = 1000,
+    tol: _flags.Tol = 1e-6,
+    seed: _flags.Seed = 0,
+    first_trial: _flags.FirstTrial = 0,
+    dtype: _flags.Precision = _flags.Dtype.FLOAT64,
+    curves: _flags.Curves = False,
+    as_json: _flags.Json = False,
+    checkpoint: _flags.Checkpoint = None,
+    coordinator: _flags.Coordinator = None,
+    processes: _flags.Processes = None,
+    process_id: _flags.ProcessId = None,
+    host_timeout: _flags.HostTimeout = 100,
 ) -> None:
     """Estimate how often a method succeeds from a random start.
 
@@ -115,22 +55,85 @@ def estimate(
     """
     with _output.plain_messages():
         dtype.activate()
-        flags = {"a": a, "mu": mu, "lipschitz": lipschitz, "weights": weights}
+        request = Request(seed, first_trial, trials, steps, tol, dtype, curves)
+        flags = {"beta": beta, "a": a, "mu": mu, "lipschitz": lipschitz, "weights": weights}
         with _output.stdout_reserved():
             _cluster.join(coordinator, processes, process_id, host_timeout)
             with _hosts.together():
-                made, record = _build.problem(problem, param or [])
-                method = method or ("auto" if made.oracle is None else "lipschitz_free")
-                request = Request(
-                    *_build.method(method, beta=_build.beta(beta), **flags),
-                    problem=made,
-                    problem_record=record,
-                    seed=seed,
-                    first_trial=first_trial,
-                    trials=trials,
-                    steps=steps,
-                    tol=tol,
-                    dtype=dtype,
-                )
-                run = Run(request, checkpoint)
+                built = _build.problem(problem, param or [])
+                rule = _build.method(method or _build.default_method(built), flags)
+                run = _EstimateRun(request, checkpoint, built, rule)
         raise typer.Exit(run.finish(as_json, context.obj))
+
+
+class _EstimateRun(Run):
+    def __init__(
+        self, request: Request, path: Path | None, problem: BuiltProblem, method: BuiltMethod
+    ) -> None:
+        cell = request.cell(problem, method)
+        super().__init__(request, path)
+        self.problem, self.method, self.total = problem, method, request.trials
+        self.header = {
+            "settings": cell.settings,
+            "first_trial": request.first_trial,
+            "trials": request.trials,
+            **_output.environment(request.seed, cell.settings["dtype"]),
+            "method": method.record,
+            "problem": problem.record,
+        }
+        _hosts.agree(_resume.terms(self.header) | {"--trials": request.trials})
+
+        def difference(document: dict[str, Any], saved: Estimate) -> str | None:
+            return (
+                _resume.in_terms(_resume.terms(document), _resume.terms(self.header))
+                or _resume.in_identity(saved, cell, problem.record["name"])
+                or _resume.in_probe(document, problem.example)
+                or _resume.in_trials(saved, request)
+            )
+
+        saved = self.checkpoint and self.checkpoint.load("estimate", "ranges", Estimate, difference)
+        if saved and saved.identity is None:  # It has passed the checks of format 1.
+            saved = dataclasses.replace(saved, identity=cell.identity)
+        self.resume(saved, Estimate)
+
+    def estimates(self) -> list[Estimate]:
+        return [self.found] if self.found else []
+
+    def grow(self, record: Callable[[Any], None]) -> None:
+        earlier, options = self.found or 0, self.request.rest(self.done)
+        options["callback"] = lambda new: record(earlier + new)
+        success_rate(self.problem.given, self.method.method, **options)
+
+    def summary(self) -> str:
+        request, header, found = self.request, self.header, self.found
+        error = "certified gap" if self.problem.example.f_star is None else "f - f*"
+        lines = [
+            f"problem  {_output.as_call(header['problem'])}",
+            f"method   {_output.as_call(header['method'])}",
+            f"run      {request.steps:,} steps, seed {request.seed}, from trial "
+            f"{request.first_trial}, {header['dtype']} on {header['device']['kind']}",
+            f"{found}",
+            f"statuses {_run.statuses(found)}",
+            f"Success is survival with {error} <= {request.tol:g}. Intervals are exact, at 95%.",
+        ]
+        if found.failures:
+            more = found.survival.trials - found.survival.count > len(found.failures)
+            lines.insert(-1, f"failures {', '.join(map(str, found.failures))}{', ...' * more}")
+            lines.append(request.how_to_replay(self.problem, self.method, found.failures[0]))
+        return "\n".join(lines)
+
+    def way_on(self, arguments: list[str], where: str) -> str:
+        request, done = self.request, self.done
+        rest = ["--first-trial", request.first_trial + done, "--trials", request.trials - done]
+        kept = _without(arguments, ("--first-trial", "--trials", "--checkpoint"))
+        command = shlex.join(["sgm-jax", *kept, *map(str, rest)])
+        counts = f"{self.found.survival.count:,} survived, {self.found.success.count:,} succeeded"
+        return f"To resume, run this{where}, and add its counts to these ({counts}):\n  {command}"
+
+
+def _without(arguments: list[str], flags: tuple[str, ...]) -> list[str]:
+    """``arguments`` less those ``flags`` and their values."""
+    pairs = zip(["", *arguments], arguments, strict=False)
+    return [
+        word for before, word in pairs if before not in flags and word.split("=")[0] not in flags
+    ]

@@ -8,16 +8,15 @@ import sys
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import typer
-from rich import progress
-from rich.console import Console
 
 from sgm_jax._batch._hosts import JobError
+from sgm_jax._montecarlo import _progress
 from sgm_jax._util import _checks, _fallback, _memory
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
@@ -104,21 +103,14 @@ def stdout_reserved() -> Iterator[None]:
         os.close(original)
 
 
-@contextlib.contextmanager
-def progress_bar(
-    label: str, total: int, done: int = 0, *, wanted: bool = True
-) -> Iterator[Callable[[int], None]]:
-    """A function that moves a bar to a count. The bar shows on a terminal only."""
-    if not (wanted and sys.stderr.isatty()):
-        yield lambda done: None
-        return
-    columns = (label, progress.BarColumn(), "{task.completed:,}/{task.total:,}")
-    console = Console(file=sys.stderr)
-    with progress.Progress(
-        *columns, progress.TimeRemainingColumn(), console=console, transient=True
-    ) as bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda done: bar.update(task, completed=done)
+def progress_bar(label: str, total: int, done: int = 0) -> _progress.Bar:
+    """A block with a function that moves a bar to a count. The bar shows on a terminal only."""
+    return _progress.bar(label, total, done, wanted=sys.stderr.isatty(), transient=True)
+
+
+def as_call(record: dict[str, Any]) -> str:
+    """A problem or a method, from its record in a JSON document."""
+    return f"{record['name']}({', '.join(f'{k}={v}' for k, v in record['parameters'].items())})"
 
 
 def to_json(document: dict[str, Any]) -> str:

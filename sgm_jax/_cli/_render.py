@@ -1,8 +1,8 @@
-"""The paper's tables as text, within 80 columns."""
+"""Tables as text. The paper's fit in 80 columns."""
 
 import itertools
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 
 from rich import box
 from rich.console import Console
@@ -11,6 +11,14 @@ from rich.table import Table
 from sgm_jax._experiments._tables import Row
 
 _WIDTH = 80
+
+
+def columns(rows: Sequence[Sequence[str]], right: Container[int]) -> str:
+    """``rows`` in columns as wide as they need to be. Those at ``right`` are aligned that way."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.rjust if i in right else str.ljust for i in range(len(widths))]
+    lines = (zip(pads, row, widths, strict=True) for row in rows)
+    return "\n".join("  ".join(pad(c, w) for pad, c, w in line).rstrip() for line in lines)
 
 
 def show(number: int, parts: dict[str, list[Row]], run: str) -> None:

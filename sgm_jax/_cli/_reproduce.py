@@ -1,8 +1,8 @@
 """``sgm-jax reproduce``."""
 
-import csv
 import importlib.util
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from sgm_jax._batch import _cores
-from sgm_jax._cli import _flags, _output, _render
+from sgm_jax._cli import _csv, _flags, _output, _render
 from sgm_jax._experiments import _tables
 from sgm_jax._experiments._tables import Row
 
@@ -31,8 +31,8 @@ def reproduce(
             "Tables 2 and 3.",
         ),
     ] = None,
-    seed: _flags.SeedFlag = 0,
-    dtype: _flags.DtypeFlag = _flags.Dtype.FLOAT64,
+    seed: _flags.Seed = 0,
+    dtype: _flags.Precision = _flags.Dtype.FLOAT64,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -41,7 +41,7 @@ def reproduce(
             "needs matplotlib).",
         ),
     ] = None,
-    as_json: _flags.JsonFlag = False,
+    as_json: _flags.Json = False,
 ) -> None:
     """Recompute the paper's Tables 1-3, beside its own figures.
 
@@ -59,7 +59,8 @@ def reproduce(
             _prepare(out)
         dtype.activate()
         run = f"seed {seed}, {dtype} on {_output.name_device()}"
-        tables = _cores.ahead([_tables.rows(number, seed, n) for number, n in starts.items()])
+        stopped = threading.Event()  # For the sweeps, which run in other threads.
+        tables = _cores.ahead([_tables.rows(k, seed, n, stopped) for k, n in starts.items()])
         try:
             for number, rows in zip(starts, tables, strict=True):
                 new = _collect(number, rows)
@@ -68,12 +69,14 @@ def reproduce(
                 if not as_json:
                     _render.show(number, new, run)
                 if out is not None:
-                    _write_csv(out, new)
+                    for name, part in new.items():
+                        _csv.write(out / f"{name}.csv", part)
         except KeyboardInterrupt:
             flags = " ".join(f"--table {number}" for number in pending or starts)
             _output.note(f"Interrupted. For the rest, run it again with: {flags}")
             raise typer.Exit(_output.INTERRUPTED) from None
         finally:
+            stopped.set()
             tables.close()
             if as_json and parts:
                 document = {
@@ -106,18 +109,6 @@ def _collect(number: int, rows: Iterator[tuple[str, Row]]) -> dict[str, list[Row
             parts.setdefault(name, []).append(row)
             move_to(done)
     return parts
-
-
-def _write_csv(out: Path, parts: dict[str, list[Row]]) -> None:
-    for name, rows in parts.items():
-        with open(out / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(rows[0])
-            for row in rows:
-                writer.writerow(
-                    " ".join(map(str, cell)) if isinstance(cell, tuple) else cell
-                    for cell in row.values()
-                )
 
 
 def _draw(out: Path, seed: int) -> None:

@@ -1,66 +1,106 @@
-"""One run of ``sgm-jax estimate``, from where it left off to what it prints."""
+"""One run of ``estimate`` or ``sweep``, from where it left off to what it prints."""
 
-import dataclasses
+import abc
 import math
 import shlex
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 from sgm_jax._batch import _hosts
-from sgm_jax._cli import _checkpoint, _output
+from sgm_jax._cli import _output
+from sgm_jax._cli._build import BuiltMethod, BuiltProblem
+from sgm_jax._cli._checkpoint import Checkpoint
 from sgm_jax._estimate import Estimate
-from sgm_jax._montecarlo._experiment import prepare
-from sgm_jax._montecarlo._success import success_rate
-from sgm_jax._objective._problem import Problem
-from sgm_jax.methods import Method
+from sgm_jax._montecarlo import _experiment
 
 _SAVE_SECONDS = 1.0
 
 
 class Request(NamedTuple):
-    """What the flags ask for."""
+    """What the flags ask of every problem and method."""
 
-    method: Method
-    method_record: dict[str, Any]
-    problem: Problem
-    problem_record: dict[str, Any]
     seed: int
     first_trial: int
     trials: int
     steps: int
     tol: float
     dtype: str
+    curves: bool
+
+    def cell(self, problem: BuiltProblem, method: BuiltMethod) -> _experiment.Cell:
+        if not self.tol >= 0:
+            raise _output.UsageError(
+                f"--tol must be a number that is not negative, got {self.tol}."
+            )
+        options: Any = {"key": jax.random.key(self.seed), "steps": self.steps, "tol": self.tol}
+        cell = _experiment.prepare(problem.example, problem.instances, method.method, **options)
+        if (dtype := cell.settings["dtype"]) != self.dtype:
+            warnings.warn(
+                f"The x0 of {problem.record['name']} is {dtype}, so the run is too, despite "
+                f"--dtype {self.dtype}.",
+                stacklevel=1,
+            )
+        return cell
+
+    def rest(self, done: int) -> dict[str, Any]:
+        """The arguments of the library for the trials after the first ``done``."""
+        span = {"first_trial": self.first_trial + done, "trials": self.trials - done}
+        common = {"steps": self.steps, "tol": self.tol, "curves": self.curves}
+        return {"key": jax.random.key(self.seed), **span, **common}
+
+    def how_to_replay(self, problem: BuiltProblem, method: BuiltMethod, trial: int) -> str:
+        run = ["--steps", self.steps, "--seed", self.seed, "--dtype", self.dtype, "--trial", trial]
+        command = ["sgm-jax", "replay", *problem.words, *method.words, *map(str, run)]
+        return f"To see the first failure:\n  {shlex.join(command)}"
 
 
-class Run:
-    """Every process of a job makes one and finishes it. Only process 0 prints and saves."""
+class Run(abc.ABC):
+    """Every process of a job makes one and finishes it. Only process 0 prints and saves.
+
+    Attributes:
+        found: The `Estimate` or `Sweep` so far, or ``None``.
+        header: The JSON document, but for what was found.
+        total: The trials of all cells.
+    """
+
+    found: Any
+    header: dict[str, Any]
+    total: int
 
     def __init__(self, request: Request, path: Path | None) -> None:
         self.request, self.leads = request, jax.process_index() == 0
-        if not request.tol >= 0:
-            raise _output.UsageError(
-                f"--tol must be a number that is not negative, got {request.tol}."
-            )
-        problem, key = request.problem, jax.random.key(request.seed)
-        *_, settings, identity = prepare(
-            problem, None, request.method, key=key, steps=request.steps, tol=request.tol
-        )
-        self.header = _header(request, settings)
-        self.checkpoint = _checkpoint.Checkpoint(path) if path and self.leads else None
-        _hosts.agree(_checkpoint.terms(self.header) | {"--trials": request.trials})
-        saved = self.checkpoint.load(self.header, identity, problem) if self.checkpoint else None
-        if saved and saved.identity is None:  # It has passed the checks of format 1.
-            saved = dataclasses.replace(saved, identity=identity)
+        self.checkpoint = Checkpoint(path) if path and self.leads else None
+
+    @abc.abstractmethod
+    def estimates(self) -> list[Estimate]:
+        """Those in `found`."""
+
+    @abc.abstractmethod
+    def grow(self, record: Callable[[Any], None]) -> None:
+        """Run the remaining trials, and ``record`` all that has been found as it grows."""
+
+    @abc.abstractmethod
+    def summary(self) -> str: ...
+
+    @abc.abstractmethod
+    def way_on(self, arguments: list[str], where: str) -> str:
+        """What to do about the remaining trials, if no checkpoint holds the others."""
+
+    def resume(self, saved: Any, kind: Any) -> None:
+        """Go on from what process 0 has ``saved``, which is of that ``kind`` or ``None``."""
         shared = _hosts.gather(saved and saved.to_dict())[0]
-        self.estimate = self.saved = shared and Estimate.from_dict(shared)
+        self.found = self._saved = shared and kind.from_dict(shared)
+        if any(estimate.curves for estimate in self.estimates()):  # Or they would be lost.
+            self.request = self.request._replace(curves=True)
 
     @property
     def done(self) -> int:
-        return self.estimate.survival.trials if self.estimate else 0
+        return sum(estimate.survival.trials for estimate in self.estimates())
 
     def finish(self, as_json: bool, arguments: list[str]) -> int:
         """Run the remaining trials, print whatever was counted, and return the exit code."""
@@ -72,109 +112,53 @@ class Run:
             code = _output.report(error) if self.leads else _output.INTERRUPTED
         except Exception as error:
             code = _output.report(error)
-        if self.leads and self.estimate:
-            print(_output.to_json(self._document()) if as_json else self._summary(), flush=True)
-            if self.done < self.request.trials:
+        if self.leads and self.found:
+            print(_output.to_json(self._document()) if as_json else self.summary(), flush=True)
+            if self.done < self.total:
                 _output.note(self._how_to_resume(arguments))
         return code
 
     def _count(self) -> None:
-        request, earlier, done = self.request, self.estimate, self.done
-        if self.checkpoint and done:
-            _output.note(f"{self.checkpoint.name} holds {done:,} of {request.trials:,} trials.")
-        if done == request.trials:
+        if self.checkpoint and self.done:
+            _output.note(f"{self.checkpoint.name} holds {self.done:,} of {self.total:,} trials.")
+        if self.done == self.total:
             return
-        last_save = -math.inf
+        next_save = -math.inf
 
-        def record(new: Estimate) -> None:
-            nonlocal last_save
-            self.estimate = earlier + new if earlier else new
+        def record(found: Any) -> None:
+            nonlocal next_save
+            self.found = found
             move_to(self.done)
-            if time.monotonic() - last_save >= _SAVE_SECONDS:
+            if (began := time.monotonic()) >= next_save:
                 self._save()
-                last_save = time.monotonic()
+                # A long document is saved less often. The first save also compiles its identity.
+                spent = time.monotonic() - began if next_save > -math.inf else 0
+                next_save = time.monotonic() + max(_SAVE_SECONDS, 10 * spent)
 
         try:
-            with _output.progress_bar("Trials", request.trials, done, wanted=self.leads) as move_to:
-                success_rate(
-                    request.problem,
-                    request.method,
-                    key=jax.random.key(request.seed),
-                    trials=request.trials - done,
-                    steps=request.steps,
-                    tol=request.tol,
-                    first_trial=request.first_trial + done,
-                    callback=record,
-                )
+            with _output.progress_bar("Trials", self.total, self.done) as move_to:
+                self.grow(record)
         finally:
             self._save()
 
     def _save(self) -> None:
-        if self.checkpoint and self.estimate is not self.saved:
+        if self.checkpoint and self.found is not self._saved:
             self.checkpoint.save(self._document())
-            self.saved = self.estimate
+            self._saved = self.found
 
     def _document(self) -> dict[str, Any]:
-        assert self.estimate is not None
-        complete = self.done == self.request.trials
-        return self.estimate.to_dict() | {"complete": complete} | self.header
-
-    def _summary(self) -> str:
-        request, header = self.request, self.header
-        error = "certified gap" if request.problem.f_star is None else "f - f*"
-        lines = [
-            f"problem  {_call(header['problem'])}",
-            f"method   {_call(header['method'])}",
-            f"run      {request.steps:,} steps, seed {request.seed}, from trial "
-            f"{request.first_trial}, {header['dtype']} on {header['device']['kind']}",
-            f"{self.estimate}",
-            f"Success is survival with {error} <= {request.tol:g}. Intervals are exact, at 95%.",
-        ]
-        return "\n".join(lines)
+        return self.found.to_dict() | {"complete": self.done == self.total} | self.header
 
     def _how_to_resume(self, arguments: list[str]) -> str:
-        request, done = self.request, self.done
-        head = f"That is {done:,} of {request.trials:,} trials."
+        head = f"That is {self.done:,} of {self.total:,} trials."
         where = ", and likewise on the other hosts" if jax.process_count() > 1 else ""
-        if self.checkpoint and self.saved is self.estimate:
+        if self.checkpoint and self._saved is self.found:
             command = shlex.join(["sgm-jax", *arguments])
             return f"{head} To resume, run the same command{where}:\n  {command}"
-        rest = ["--first-trial", request.first_trial + done, "--trials", request.trials - done]
-        kept = _without(arguments, ("--first-trial", "--trials", "--checkpoint"))
-        command = shlex.join(["sgm-jax", *kept, *map(str, rest)])
-        counts = f"{self.estimate.survival.count:,} survived, {self.estimate.success.count:,}"
-        return (
-            f"{head} To resume, run this{where}, and add its counts to these "
-            f"({counts} succeeded):\n  {command}"
-        )
+        return f"{head} {self.way_on(arguments, where)}"
 
 
-def _header(request: Request, settings: dict[str, Any]) -> dict[str, Any]:
-    """The JSON document of a run, but for its counts and identity."""
-    name = request.problem_record["name"]
-    if settings["dtype"] != request.dtype:
-        warnings.warn(
-            f"The x0 of {name} is {settings['dtype']}, so the run is too, despite --dtype "
-            f"{request.dtype}.",
-            stacklevel=1,
-        )
-    return {
-        "settings": settings,
-        "first_trial": request.first_trial,
-        "trials": request.trials,
-        **_output.environment(request.seed, settings["dtype"]),
-        "method": request.method_record,
-        "problem": request.problem_record,
-    }
-
-
-def _call(record: dict[str, Any]) -> str:
-    return f"{record['name']}({', '.join(f'{k}={v}' for k, v in record['parameters'].items())})"
-
-
-def _without(arguments: list[str], flags: tuple[str, ...]) -> list[str]:
-    """``arguments`` less those ``flags`` and their values."""
-    pairs = zip(["", *arguments], arguments, strict=False)
-    return [
-        word for before, word in pairs if before not in flags and word.split("=")[0] not in flags
-    ]
+def statuses(estimate: Estimate) -> str:
+    if estimate.statuses is None:
+        return "unknown, as some trials were saved without them"
+    return ", ".join(f"{name} {count:,}" for name, count in estimate.statuses.items())

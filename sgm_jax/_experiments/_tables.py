@@ -4,7 +4,9 @@ The paper states neither beta nor a, so each row records the ones that we use.
 """
 
 import dataclasses
+import itertools
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ from sgm_jax import methods, problems
 from sgm_jax._batch import _results, _xla
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
-from sgm_jax._montecarlo._success import success_rate
+from sgm_jax._montecarlo._sweeps import sweep
 from sgm_jax._objective._problem import Problem
 from sgm_jax._solve._solve import make_trial
 
@@ -51,10 +53,10 @@ _ELLIPSE = (
     Choice("lipschitz_free", 1.0, a=1.0),
     Choice("normalized", 0.5),
     Choice("lipschitz_free", 0.5, a=1.0),
-    # Two choices that come near the accuracy that the paper's text asks for.
+    # This choice and the search come near the accuracy that the paper's text asks for.
     Choice("lipschitz_free", 0.9, a=0.0),
-    Choice("normalized", tuple(0.9 * 2.0**-j for j in range(20))),
 )
+_SEARCH = (Choice("normalized", tuple(0.9 * 2.0**-j for j in range(20))),)
 _RENEGAR = (
     Choice("normalized", 1.0),
     Choice("normalized", 0.1),
@@ -64,34 +66,61 @@ _RENEGAR = (
 _ENTROPY = (Choice("strongly_convex", 1.0), Choice("strongly_convex", 0.5))
 
 
-def rows(table: int, seed: int, trials: int) -> Iterator[tuple[str, Row]]:
+class _Study(NamedTuple):
+    key: jax.Array
+    trials: int
+    stopped: threading.Event
+
+    def sweep(self, problems: Any, rules: Any, **run: Any) -> dict[tuple[Any, Any], Row]:
+        """The columns that a `sweep` gives to the row of each of its cells."""
+        with _xla.hurried(self.trials <= _FEW):
+            found = sweep(
+                problems, rules, key=self.key, trials=self.trials, callback=self._go_on, **run
+            )
+        head = run | {"trials": self.trials}
+        return {
+            cell: head
+            | _rate("survival", found[cell].survival)
+            | _rate("success", found[cell].success)
+            for cell in found
+        }
+
+    def _go_on(self, _: object) -> None:
+        if self.stopped.is_set():
+            raise KeyboardInterrupt
+
+
+def rows(table: int, seed: int, trials: int, stopped: threading.Event) -> Iterator[tuple[str, Row]]:
     """The rows of a table as they are computed, each with the name of the part that it is in."""
-    return {1: _table1, 2: _table2, 3: _table3}[table](jax.random.key(seed), trials)
+    return {1: _table1, 2: _table2, 3: _table3}[table](
+        _Study(jax.random.key(seed), trials, stopped)
+    )
 
 
 def row_count(table: int) -> int:
     """How many `rows` a table has."""
     steps = _published.RENEGAR_STEPS
     return {
-        1: sum(len(_published.ELLIPSE[choice.rule]) for choice in _ELLIPSE),
+        1: sum(len(_published.ELLIPSE[choice.rule]) for choice in _ELLIPSE + _SEARCH),
         2: len(_RENEGAR) * (len(steps) + len(set(steps))),
         3: len(_ENTROPY) * sum(map(len, _published.ENTROPY.values())),
     }[table]
 
 
-def _table1(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
-    for choice in _ELLIPSE:
-        # A step of the search costs more than ten of the others.
-        starts = math.ceil(trials / 10) if isinstance(choice.beta, tuple) else trials
-        for k2, psg in _published.ELLIPSE[choice.rule].items():
-            problem = problems.ellipse(k1=2, k2=k2, r=100)
-            found = _estimate(problem, choice.build(), key, starts, steps=100, tol=1e-9)
-            paper = psg if choice.name == "PSG" else 1.0
-            yield "table1", {**choice.columns(), "k2": k2, **found, "paper": paper}
+def _table1(study: _Study) -> Iterator[tuple[str, Row]]:
+    ellipses = {k2: problems.ellipse(k1=2, k2=k2, r=100) for k2 in _published.ELLIPSE["normalized"]}
+    # A step of the search costs more than ten of the others.
+    searched = study._replace(trials=math.ceil(study.trials / 10))
+    for own, choices in ((study, _ELLIPSE), (searched, _SEARCH)):
+        found = own.sweep(ellipses, {c: c.build() for c in choices}, steps=100, tol=1e-9)
+        for choice, k2 in itertools.product(choices, ellipses):
+            paper = _published.ELLIPSE[choice.rule][k2] if choice.name == "PSG" else 1.0
+            yield "table1", {**choice.columns(), "k2": k2, **found[k2, choice], "paper": paper}
 
 
-def _table2(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
-    """The single cases are simply the first five starts."""
+def _table2(study: _Study) -> Iterator[tuple[str, Row]]:
+    """No sweep, since it takes medians. The single cases are simply the first five starts."""
+    key, trials, _ = study
     problem, tol, presets = problems.renegar(), 5e-3, _published.RENEGAR_STEPS
     starts = np.array(sample(problem, jax.random.split(key, max(trials, len(presets)))))
     for choice in _RENEGAR:
@@ -150,25 +179,14 @@ def _at_horizons(
     return zip(stops.tolist(), *columns, strict=True)
 
 
-def _table3(key: jax.Array, trials: int) -> Iterator[tuple[str, Row]]:
-    for upper, by_size in _published.ENTROPY.items():
-        for n, psg in by_size.items():
-            problem = problems.entropy(n, upper)
-            for choice in _ENTROPY:
-                method = choice.build(mu=1 / upper)
-                found = _estimate(problem, method, key, trials, steps=10, tol=1e-7)
-                cell = {"mu": 1 / upper, "B": upper, "n": n}
-                paper = psg if choice.name == "PSG" else 1.0
-                yield "table3", {**choice.columns(), **cell, **found, "paper": paper}
-
-
-def _estimate(
-    problem: Problem, method: methods.Method, key: jax.Array, trials: int, steps: int, tol: float
-) -> Row:
-    with _xla.hurried(trials <= _FEW):
-        estimate = success_rate(problem, method, key=key, trials=trials, steps=steps, tol=tol)
-    rates = _rate("survival", estimate.survival) | _rate("success", estimate.success)
-    return {"steps": steps, "tol": tol, "trials": trials, **rates}
+def _table3(study: _Study) -> Iterator[tuple[str, Row]]:
+    for upper, psg in _published.ENTROPY.items():  # The rule's mu depends on the bound.
+        entropies = {n: problems.entropy(n, upper) for n in psg}
+        rules = {choice: choice.build(mu=1 / upper) for choice in _ENTROPY}
+        for (n, choice), found in study.sweep(entropies, rules, steps=10, tol=1e-7).items():
+            cell = {"mu": 1 / upper, "B": upper, "n": n}
+            paper = psg[n] if choice.name == "PSG" else 1.0
+            yield "table3", {**choice.columns(), **cell, **found, "paper": paper}
 
 
 def _rate(name: str, rate: Rate) -> Row:

@@ -51,7 +51,7 @@ def replay(
         [False False False]
     """
     key = _checks.key(key)
-    _experiment.check_untraced(key, problem, method, trials)
+    _experiment.check_untraced(key, problem, method)
     indices = _read_indices(trials)
     problem, instances = _instances.resolve(problem, key)
     trial, key = make_trial(problem, method, steps, None), _keys.batch_invariant(key)

@@ -122,11 +122,11 @@ def prepare(
         raise ValueError(f"sampler has the label {label!r}, but problems has {list(problems)}.")
     rows: dict[Hashable, list[Cell]] = {}
     for label, problem in problems.items():
-        with _naming(f"problems[{label!r}]"):
+        with naming(f"problems[{label!r}]"):
             resolved = _instances.resolve(problem, options["key"])
         rows[label] = []
         for name, method in methods.items():
-            with _naming(f"problems[{label!r}] with methods[{name!r}]"):
+            with naming(f"problems[{label!r}] with methods[{name!r}]"):
                 cell = _experiment.prepare(
                     *resolved, method, sampler=samplers.get(label), **options
                 )
@@ -148,7 +148,8 @@ def _check_labels(name: str, labelled: Any) -> None:
 
 
 @contextlib.contextmanager
-def _naming(cell: str) -> Iterator[None]:
+def naming(cell: str) -> Iterator[None]:
+    """A block whose errors say which ``cell`` they are about."""
     try:
         yield
     except Exception as error:

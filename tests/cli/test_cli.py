@@ -6,7 +6,6 @@ import os
 import pty
 import shutil
 import signal
-import subprocess
 import sys
 
 import jax
@@ -58,7 +57,7 @@ def test_text_gives_both_rates(capfd):
 
 
 def test_float32_warns_of_a_tol_that_it_cannot_resolve(capfd):
-    outcome = run(capfd, "estimate entropy -m normalized --trials 9 --dtype float32 --tol 1e-9")
+    outcome = run(capfd, f"{RENEGAR} --trials 9 --dtype float32 --tol 1e-9")
     assert outcome.code == 0
     assert "--dtype float64" in outcome.err
     assert "float32 on" in outcome.out
@@ -92,6 +91,18 @@ def test_the_users_factory_with_an_array_from_a_file(capfd, name):
         ("estimate mine:absent", "has no function 'absent'"),
         ("estimate mine:other", "must return an sgm.Problem"),
         ("estimate mine:broken", "return 1 / 0"),
+        ("sweep ellipse --vary k2", "--vary must be NAME=VALUE,VALUE"),
+        ("sweep ellipse --vary k2=5,,7", "--vary must be"),
+        ("sweep ellipse --vary k2=5,5", "'k2=5' is there twice"),
+        ("sweep ellipse --vary k2=5,7 -p k2=1", "is there twice"),
+        ("sweep ellipse -m normalized:gamma=1", "[LABEL=]NAME[:FLAG=X...]"),
+        ("sweep ellipse -m normalized:beta=x", ":beta=X must be a number"),
+        ("sweep ellipse -m strongly_convex", "needs :mu=X"),
+        ("sweep ellipse -m A=auto -m A=normalized", "'A' is there twice"),
+        ("sweep ellipse --csv no/such/file", "a directory that exists"),
+        ("sweep ellipse --csv a --checkpoint ./a", "Give each its own file"),
+        ("replay ellipse", "--trial"),
+        ("replay ellipse --trial 1,-2", "--trial must be the index"),
         ("reproduce --table 4", "--table"),
         ("reproduce --out mine.py", "a directory that you can write"),
     ],
@@ -103,7 +114,7 @@ def test_a_mistake_gets_its_fix_and_no_traceback(capfd, line, fix):
     assert "Traceback" not in outcome.err
 
 
-@pytest.mark.parametrize("command", ["estimate", "reproduce"])
+@pytest.mark.parametrize("command", ["estimate", "reproduce", "sweep", "replay"])
 def test_help_has_examples(capfd, command):
     assert f"  sgm-jax {command} " in run(capfd, f"{command} --help").out
 
@@ -114,6 +125,7 @@ def test_progress_saved_in_format_1_resumes(capfd, folder, encoding):
     outcome = run(capfd, f"{RENEGAR} --trials 5001 --checkpoint run.json --json")
     assert "holds 2,000 of 5,001" in outcome.err
     assert outcome.estimate == renegar()
+    assert (outcome.estimate.statuses, outcome.estimate.failures) == (None, None)
     assert json.loads((folder / "run.json").read_text()) == outcome.json
 
 
@@ -125,6 +137,7 @@ def test_progress_saved_in_format_1_resumes(capfd, folder, encoding):
         ("--beta 0.2", "--beta 0.1, not 0.2"),
         ("--dtype float32", "--dtype float64, not float32"),
         ("--first-trial 5", "--first-trial 0, not 5"),
+        ("--curves", "no --curves"),
         ("--trials 10", "2,000 trials already"),
     ],
 )
@@ -144,7 +157,7 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_kept(capfd, folder, content
 
 
 def test_a_checkpoint_notices_that_the_objective_has_changed(capfd, folder):
-    line = "estimate mine.py:make -p center=0.3 -m normalized --checkpoint run.json --trials"
+    line = "estimate mine.py:make -p center=[0.2,0.3] -m normalized --checkpoint run.json --trials"
     assert run(capfd, f"{line} 10").code == 0
     (folder / "mine.py").write_text(MINE.format(factor=2.5))
     assert "the code behind mine.py:make has changed" in run(capfd, f"{line} 20").err
@@ -186,22 +199,21 @@ def test_ctrl_c_without_a_checkpoint_offers_the_remaining_range(capfd, monkeypat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("sgm_jax._cli._run.success_rate", interrupted)
+        patch.setattr("sgm_jax._cli._estimate.success_rate", interrupted)
         first = run(capfd, f"{RENEGAR} --trials=5001 --json")
     assert (first.code, first.json["complete"]) == (130, False)
     assert first.estimate + run(capfd, offered(first.err)).estimate == renegar()
 
 
 @posix
-def test_a_terminal_gets_a_progress_bar():
+def test_a_terminal_gets_a_progress_bar(capfd, monkeypatch):
     screen, terminal = pty.openpty()
-    command = [sys.executable, "-m", "sgm_jax", *RENEGAR.split(), "--trials", "5001"]
-    env = os.environ | {"TERM": "xterm", "PYTHONPATH": str(FIXTURES.parent.parent)}
+    monkeypatch.setenv("TERM", "xterm")
+    with open(terminal, "w") as stderr, contextlib.redirect_stderr(stderr):
+        assert run(capfd, f"{RENEGAR} --trials 5001").code == 0
     shown = b""
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=terminal, env=env):
-        os.close(terminal)
-        with contextlib.suppress(OSError):  # How Linux says that the other end has closed.
-            while chunk := os.read(screen, 4096):
-                shown += chunk
+    with contextlib.suppress(OSError):  # How Linux says that the other end has closed.
+        while chunk := os.read(screen, 4096):
+            shown += chunk
     os.close(screen)
     assert b"5,001/5,001" in shown

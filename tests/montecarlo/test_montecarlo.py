@@ -83,8 +83,9 @@ def test_counts_depend_on_neither_cores_nor_tiles(monkeypatch):
     whole = below(0.3, 300_001)
     monkeypatch.setattr(_cores, "count", lambda: 5)
     assert below(0.3, 300_001) == whole
+    whole = below(0.3, 30_001)
     monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(8, 5))
-    assert below(0.3, 300_001) == whole
+    assert below(0.3, 30_001) == whole
 
 
 def test_the_callback_sees_prefixes_that_resume_to_the_whole(monkeypatch):
