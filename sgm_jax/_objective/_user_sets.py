@@ -21,7 +21,7 @@ from sgm_jax.sets import ConvexSet
 from sgm_jax.sets._base import is_ours
 from sgm_jax.sets._product import is_built_in, map_factors
 
-_IN_METRIC = ("tangent_part", "retract_in_metric")
+_IN_METRIC = ("tangent_part", "retract_in_metric", "barrier_step", "barrier_squares")
 _METHODS = (
     *("project", "contains", "is_interior", "linear_min", "sample"),
     *("diameter", "interior_point", "nudge"),
@@ -84,7 +84,8 @@ def _own_results(domain: ConvexSet | None, x: PyTree) -> dict[str, Any]:
         if hasattr(domain, name) and not is_ours(method := getattr(domain, name)):
             # The run may not need the method. If it does, it raises the same error.
             with contextlib.suppress(Exception):
-                first = (jax.random.key(0),) if name == "sample" else (x,) * (name in _IN_METRIC)
+                points = (name in _IN_METRIC) + (name == "barrier_squares")
+                first = (jax.random.key(0),) if name == "sample" else (x,) * points
                 results[name] = method(*first, x)
     return results
 

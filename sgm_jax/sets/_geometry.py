@@ -11,6 +11,7 @@ import abc
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
@@ -58,6 +59,17 @@ class Geometry(abc.ABC):
         in any metric for a box. Another set that reports finite room should write its own.
         """
         return self.project(y)
+
+    def barrier_squares(self, x: PyTree, step: PyTree, g: PyTree) -> tuple[Array, Array] | None:
+        """``step . H step`` and ``g . inv(H) g``, for the Hessian ``H`` of a barrier at ``x``.
+
+        It is for a boundary that no diagonal metric describes. Other sets return ``None``.
+        """
+        return None
+
+    def barrier_step(self, x: PyTree, g: PyTree) -> PyTree:
+        """``inv(H) g`` within the set's plane, cut short so that ``x`` less it stays inside."""
+        return g
 
 
 def without_fixed(domain: Geometry, g: PyTree, like: PyTree = None) -> PyTree:

@@ -101,9 +101,7 @@ class Product(ConvexSet):
     def fixed_entries(self, like: PyTree) -> PyTree | None:
         def marks(factor: ConvexSet, part: PyTree) -> PyTree:
             fixed = factor.fixed_entries(part)
-            return (
-                jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part) if fixed is None else fixed
-            )
+            return jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part) if fixed is None else fixed
 
         if not jax.tree.leaves(self._map(lambda s, part: s.fixed_entries(part), like)):
             return None
@@ -123,6 +121,24 @@ class Product(ConvexSet):
 
     def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
         return self._map(lambda s, part, d: s.retract_in_metric(part, d), y, metric)
+
+    def barrier_squares(self, x: PyTree, step: PyTree, g: PyTree) -> tuple[Array, Array] | None:
+        own, plain = [], []
+
+        def measure(factor: ConvexSet, part: PyTree, step: PyTree, g: PyTree) -> None:
+            if (squares := factor.barrier_squares(part, step, g)) is None:
+                plain.append((step, g))
+            else:
+                own.append(squares)
+
+        self._map(measure, x, step, g)
+        if not own:
+            return None
+        steps, slopes = zip(*own, *([_tree.dot(v, v) for v in pair] for pair in plain), strict=True)
+        return _tree.total(steps), _tree.total(slopes)
+
+    def barrier_step(self, x: PyTree, g: PyTree) -> PyTree:
+        return self._map(lambda s, part, v: s.barrier_step(part, v), x, g)
 
 
 def map_factors(

@@ -14,6 +14,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
@@ -135,6 +136,36 @@ class SpectralSet(ConvexSet):
     def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
         return self._map(lambda g, metric, epsilon: self._along(g, metric), g, metric)
 
+    def barrier_squares(self, x: PyTree, step: PyTree, g: PyTree) -> tuple[Array, Array]:
+        """For the barrier ``-log det X``, whose inverse Hessian takes ``G`` to ``X G X``."""
+
+        def whitened(x: Array, step: Array, epsilon: float) -> Array:
+            solve = functools.partial(solve_triangular, jnp.linalg.cholesky(x), lower=True)
+            return solve(solve(step).conj().T)
+
+        s = self._map(whitened, x, step)
+        y = self._map(lambda x, g, epsilon: self._local(jnp.linalg.cholesky(x), g), x, g)
+        return _tree.dot(s, s), _tree.dot(y, y)
+
+    def barrier_step(self, x: PyTree, g: PyTree) -> PyTree:
+        def step(x: Array, g: Array, epsilon: float) -> Array:
+            root = jnp.linalg.cholesky(x)
+            values, vectors = eigh(self._local(root, g))
+            # Where it shrinks, the matrix becomes inv(inv(X) + G), as in mirror descent.
+            shares = values / (1 + jnp.maximum(values, 0))
+            move = hermitian(_congruence(_times(root, vectors), jnp.diag(shares)))
+            return self._keeping_size(x, move)
+
+        return self._map(step, x, g)
+
+    def _local(self, root: Array, g: Array) -> Array:
+        """The part of ``g`` along the set, in the basis where ``root @ root'`` is the identity."""
+        return _congruence(root.conj().T, hermitian(g))
+
+    def _keeping_size(self, x: Array, step: Array) -> Array:
+        """``step``, corrected for the set's other constraints."""
+        return step
+
     def _along(self, g: Array, metric: Array) -> Array:
         """``g`` less the skew matrix that makes ``metric * g`` Hermitian."""
         return hermitian(g) * (2 * metric.T / (metric + metric.T))
@@ -169,8 +200,12 @@ def eigh(matrix: Array) -> Any:
 
 def gram(factor: Array) -> Array:
     """``factor @ factor'``, exactly Hermitian."""
-    return hermitian(jnp.matmul(factor, factor.conj().T, precision="highest"))
+    return hermitian(_times(factor, factor.conj().T))
 
 
 def _congruence(basis: Array, matrix: Array) -> Array:
-    return jnp.einsum("ik,kl,jl->ij", basis, matrix, basis.conj(), precision="highest")
+    return _times(_times(basis, matrix), basis.conj().T)
+
+
+def _times(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")

@@ -75,6 +75,15 @@ class Spectraplex(SpectralSet):
         diagonal = less_normal(jnp.diagonal(g), jnp.diagonal(metric), 1.0)
         return jnp.where(jnp.eye(len(g), dtype=bool), diagonal[None], g)
 
+    def _local(self, root: Array, g: Array) -> Array:
+        g, normal = super()._local(root, g), gram(root.conj().T) / self._size(root)
+        return g - normal * (_tree.dot(normal, g) / _tree.dot(normal, normal))
+
+    def _keeping_size(self, x: Array, step: Array) -> Array:
+        # The step that ends where this one does, once that point is rescaled.
+        part = jnp.trace(step).real / self._size(x)
+        return (step - part * x) / (1 - part)
+
     def _gram(self, factor: Array) -> Array:
         """``factor @ factor'``, scaled to the set's trace."""
         product = gram(factor)

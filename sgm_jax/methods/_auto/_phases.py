@@ -11,7 +11,7 @@ from sgm_jax._objective._trust import working_radius
 from sgm_jax._step import glide_towards
 from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.methods._auto import _level, _metric, _rescue, _spectral
+from sgm_jax.methods._auto import _barrier, _level, _metric, _rescue, _spectral
 from sgm_jax.methods._auto._leg import Leg, Point
 from sgm_jax.methods._base import Method, Move, Setting
 from sgm_jax.sets import ConvexSet
@@ -99,9 +99,14 @@ class Auto(Method):
         metric, g = _metric.scale(domain, base.x, base.grad, radius, scaled, lift)
         leg = Leg(memory.origin, base._replace(grad=g), memory.metric, metric, restarts, first)
 
-        *smooth, search = _spectral.step(memory.search, leg, count, radius, accepted, scaled)
+        alpha, direction, search = _spectral.step(
+            memory.search, leg, count, radius, accepted, scaled
+        )
+        alpha, direction = _barrier.improve(domain, leg, alpha, direction, accepted & scaled)
         alpha, direction, target = _control.where_needed(
-            kinked, lambda: _level.step(memory.target, leg, setting), (*smooth, memory.target)
+            kinked,
+            lambda: _level.step(memory.target, leg, setting),
+            (alpha, direction, memory.target),
         )
         beta = jnp.full_like(alpha, _BETA)
         y = _tree.add_scaled(base.x, -alpha / beta, direction)
