@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from sgm_jax._batch import _fusion, _rules
 from sgm_jax._batch._graph import Graph
@@ -157,7 +158,29 @@ def cond(
     return functools.reduce(lambda outputs, number: take(number, outputs), order, outputs)
 
 
+def _with_one_test(eqn: Any) -> Graph:
+    """A loop that ``vmap`` has given a test for each row, as one that runs while any row does."""
+    test, body = (core.jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    i = eqn.params["cond_nconsts"]
+    j = i + eqn.params["body_nconsts"]
+
+    def loop(*inputs: Array) -> list[Array]:
+        def tested(carry: Sequence[Array]) -> tuple[Array, list[Array]]:
+            return test(*inputs[:i], *carry)[0], list(carry)
+
+        def turn(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            goes, old = state
+            rows = (lax.broadcast_in_dim(goes, v.shape, range(goes.ndim)) for v in old)
+            return tested(list(map(lax.select, rows, body(*inputs[i:j], *old), old)))
+
+        return lax.while_loop(lambda state: state[0].any(), turn, tested(inputs[j:]))[1]
+
+    return Graph.of(jax.make_jaxpr(loop)(*_avals(eqn.invars)))
+
+
 def _while(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
+    if eqn.params["cond_jaxpr"].out_avals[0].shape:
+        return tile.run(_with_one_test(eqn), inputs)
     tile, i = tile.certain(), eqn.params["cond_nconsts"]
     j = i + eqn.params["body_nconsts"]
     test, body = Graph.of(eqn.params["cond_jaxpr"]), Graph.of(eqn.params["body_jaxpr"])

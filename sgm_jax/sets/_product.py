@@ -100,8 +100,9 @@ class Product(ConvexSet):
 
     def fixed_entries(self, like: PyTree) -> PyTree | None:
         def marks(factor: ConvexSet, part: PyTree) -> PyTree:
-            fixed = factor.fixed_entries(part)
-            return jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part) if fixed is None else fixed
+            if (fixed := factor.fixed_entries(part)) is not None:
+                return fixed
+            return jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part)
 
         if not jax.tree.leaves(self._map(lambda s, part: s.fixed_entries(part), like)):
             return None

@@ -93,6 +93,15 @@ def test_a_loop_goes_on_past_its_usual_passes(tile):
     np.testing.assert_array_equal(passes, np.maximum(np.ceil(np.log2(1e3 / x)), 0))
 
 
+def test_a_loop_that_is_mapped_within_a_trial_ends_for_each_row_on_its_own():
+    def doubled(x):
+        return lax.while_loop(lambda v: v[0] < 1e3, lambda v: 2 * v, x)
+
+    x = np.geomspace(1e-3, 1e4, WIDTH * 6).reshape(WIDTH, 3, 2)
+    ends = jax.jit(lambda x: on_tile(Tile(WIDTH, "cpu"), jax.vmap(doubled), x))(x)
+    np.testing.assert_array_equal(ends, x * 2 ** np.ceil(np.log2(1e3 / x[..., :1])).clip(0))
+
+
 @pytest.mark.parametrize("formula", ["ij,i->j", "ij,j->i", "ijk,i->jk", "ijk,ki->j", "ijk,lj->ilk"])
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_shared_matrix_is_transposed_ahead_of_the_loop(formula, side):
