@@ -57,15 +57,15 @@ class Watched(Struct):
     def step(self, course: Course, count: Array) -> tuple[Course, Info]:
         old, made, since, marks = course
         new, info = self.trial.step(old, count)
-        running, within = old.status == RUNNING, error_so_far(self.trial, old) <= self.tol
-        if marks is None:  # The old state knows the values before this step's.
-            since = jnp.where(running & ~within, count, since)
+        if marks is None:
+            since = jnp.where(error_so_far(self.trial, new) <= self.tol, since, count + 1)
         else:  # The old state has the average that a run of `count` steps returns.
+            there = (old.status == RUNNING) & _got_there(new.status)
+            mark = there & (error_so_far(self.trial, old) <= self.tol)
             place, bit = (f(count.astype(jnp.uint32), jnp.uint32(WORD)) for f in (lax.div, lax.rem))
-            mark = (running & _got_there(new.status) & within).astype(jnp.uint32) << bit
-            word = lax.dynamic_slice(marks, (place,), (1,))
-            marks = lax.dynamic_update_slice(marks, word | mark, (place,))
-        return Course(new, jnp.where(running, count, made), since, marks), info
+            word = lax.dynamic_slice(marks, (place,), (1,)) | mark.astype(jnp.uint32) << bit
+            marks = lax.dynamic_update_slice(marks, word, (place,))
+        return Course(new, jnp.where(new.status == RUNNING, count + 1, made), since, marks), info
 
 
 class WatchedProtocol(Protocol):
@@ -75,7 +75,10 @@ class WatchedProtocol(Protocol):
         until = jnp.where(is_alive(status), trial.steps + 1, state.made + there)
         code = self.code(trial.trial, state.state, status, error)
         if state.marks is None:  # The verdict has the last word, as its audit may refute the gap.
-            return Outcome(code, until, since=jnp.where(there & ~within, until, state.since))
+            assert state.since is not None
+            latest = until - (there & within)
+            since = jnp.where(there & ~within, until, jnp.minimum(state.since, latest))
+            return Outcome(code, until, since=since)
         # So it has here, or the curve could end a rounding away from the count.
         last, bit = state.marks[-1], jnp.uint32(1 << trial.steps % WORD)
         last = jnp.where(is_alive(status) & within, last | bit, last & ~bit)
