@@ -11,6 +11,8 @@ from sgm_jax.sets._polytope import _rows
 from sgm_jax.sets._polytope._rows import Rows, times
 from sgm_jax.sets._polytope._survey import Survey
 
+_MOVES = 2  # Of a nudge, before it falls back on the center.
+
 
 def contains(rows: Rows, x: Array, stored: float) -> Array:
     excess = rows.excess(x)
@@ -50,16 +52,29 @@ class Interior(NamedTuple):
 
     def nudge(self, x: Array, floor: Array, ceiling: Array, stored: float) -> Array:
         """``x`` from ``floor`` to ``ceiling``, on the equalities and clear of the other rows."""
-        rows, x = self.rows, jnp.clip(x, floor, ceiling)
-        excess, unit = rows.excess(x), rows.rounding(x, stored)
-        drifts = abs(excess) > _rows.DRIFT * (unit + rows.leakage(x, stored))
-        amiss = jnp.where(rows.equal, drifts, excess > -_rows.CLOSE * unit)
+        rows = self.rows
 
-        def repaired() -> Array:
+        def is_amiss(carry: tuple[Array, Array]) -> Array:
+            x, passes = carry
+            excess, unit = rows.excess(x), rows.rounding(x, stored)
+            drifts = abs(excess) > _rows.DRIFT * (unit + rows.leakage(x, stored))
+            amiss = jnp.where(rows.equal, drifts, excess > -_rows.CLOSE * unit)
+            return amiss.any() & (passes <= _MOVES)
+
+        def repair(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, passes = carry
+            excess, unit = rows.excess(x), rows.rounding(x, stored)
             lack = jnp.where(rows.equal, excess, excess + _rows.SAFE * unit)
-            return jnp.clip(self._pulled(self._moved(x, lack, unit), unit), floor, ceiling)
+            # At a vertex there may be no entry left to move. The way to the center is always open.
+            shares = lack / jnp.maximum(excess + 2 * self.spare, 0)
+            share = jnp.max(jnp.where(~rows.equal & (lack > 0), shares, 0))
+            pulled = x + jnp.minimum(share, 1) * (self.survey.center - x)
+            x = jnp.where(passes < _MOVES, self._moved(x, lack, unit), pulled)
+            return jnp.clip(x, floor, ceiling), passes + 1
 
-        return _control.where_needed(amiss.any(), repaired, x)
+        return _control.repeat_while(is_amiss, repair, (jnp.clip(x, floor, ceiling), jnp.int32(0)))[
+            0
+        ]
 
     def _moved(self, x: Array, lack: Array, unit: Array) -> Array:
         """``x`` less the move that makes up ``lack``. Entries near a bound keep their digits."""
@@ -75,17 +90,6 @@ class Interior(NamedTuple):
         return x - root * times(
             jnp.where(real & (sigma > _rows.negligible(rows)), parts / sigma, 0), vt
         )
-
-    def _pulled(self, x: Array, unit: Array) -> Array:
-        """``x`` pulled towards the center, as far as it takes. That frees it from a vertex."""
-        rows, center = self.rows, self.survey.center
-        excess = rows.excess(x)
-        close = ~rows.equal & (excess > -_rows.CLOSE * unit)
-        for_rows = (excess + _rows.SAFE * unit) / jnp.maximum(excess - rows.excess(center), 0)
-        beyond = jnp.where(self.fixed, 0, x - rows.clip(x))
-        for_bounds = jnp.where(beyond == 0, 0, 2 * beyond / (x - center))
-        share = jnp.maximum(jnp.max(jnp.where(close, for_rows, 0)), jnp.max(for_bounds))
-        return x + jnp.minimum(share, 1) * (center - x)
 
     def tangent_part(self, g: Array, metric: Array) -> Array:
         rows = self.rows
