@@ -26,9 +26,22 @@ class Bounds(NamedTuple):
     side: Array  # 1 if that is the lower one, and else -1.
     room: Array
     other_room: Array
+    least_room: Array  # What floats allow.
     order: Array
     barrier: Array
     metric: Array  # Weights under which the coordinates at a bound say nothing of the multipliers.
+
+
+def _least_room(x: Array) -> float:
+    """Any closer to a bound, the products within a Hessian would underflow."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.4
+
+
+def cleared(flat: Flat, x: Array) -> Array:
+    """``x``, with at least that room in each coordinate that is not fixed."""
+    below, above = flat.rooms(x)
+    least = jnp.minimum(_least_room(x), below / 2 + above / 2)
+    return x + jnp.maximum(least - below, 0) - jnp.maximum(least - above, 0)
 
 
 def survey(flat: Flat, scales: Scales, x: Array, g: Array, hessian: Linear) -> Bounds:
@@ -41,7 +54,8 @@ def survey(flat: Flat, scales: Scales, x: Array, g: Array, hessian: Linear) -> B
     order, metric = jnp.log2(here / there), jnp.minimum(room / scales.length, 1)
     felt = here * room >= _LEAST_SHARE * abs(flat.reduced(g, metric))
     barrier = close & felt & (order > _LEAST_ORDER) & (order < _MOST_ORDER)
-    return Bounds(side, room, other, order, barrier, metric)
+    least = jnp.maximum(2 * flat.eps * abs(x), _least_room(x))
+    return Bounds(side, room, other, least, order, barrier, metric)
 
 
 def advance(bounds: Bounds, x: Array, dx: Array, eps: float, farthest: Array) -> Array:
@@ -51,8 +65,7 @@ def advance(bounds: Bounds, x: Array, dx: Array, eps: float, farthest: Array) ->
     power = jnp.where(abs(power) < eps, eps, power)
     growth = jnp.exp(jnp.log1p(jnp.maximum(power * ratio, -1)) / power)
     bound = x - side * room
-    least = jnp.maximum(2 * eps * abs(bound), 256 * float(jnp.finfo(x.dtype).tiny) ** 0.5)
-    least = jnp.clip(least, eps * room, room)
+    least = jnp.clip(bounds.least_room, jnp.where(bounds.barrier, 0, eps * room), room)
     most = room + jnp.minimum(bounds.other_room / 2, farthest)
     straight = room + side * dx
     wanted = jnp.where(bounds.barrier, room * jnp.minimum(growth, 1 / eps), straight)

@@ -41,8 +41,19 @@ class Flat:
 
     def gradient(self, x: Array) -> Array:
         """NaN where the objective is not finite."""
-        value, slope = self.value_and_gradient(x)
+        # The slope along a fixed entry is left out, and so must its column of the Hessian be.
+        value, slope = self.value_and_gradient(self.with_fixed(x, lax.stop_gradient(x)))
         return slope + jnp.where(jnp.isfinite(value), 0, jnp.nan)
+
+    def with_fixed(self, x: Array, other: Array) -> Array:
+        """``x``, with the entries that the set fixes taken from ``other``."""
+        if not self.problem._has_fixed:
+            return x
+        point = self.unravel(x)
+        fixed = self.problem.domain.fixed_entries(point)
+        if fixed is None:
+            return x
+        return self.ravel(jax.tree.map(jnp.where, fixed, self.unravel(other), point))
 
     def project(self, y: Array) -> Array:
         return self.ravel(self.problem.domain.project(self.unravel(y)))

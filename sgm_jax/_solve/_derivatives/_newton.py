@@ -60,17 +60,16 @@ def _step(flat: Flat, scales: Scales, state: _State) -> _State:
     residual = system.nearest - x + system.jacobian(x - t * g - y)
     # At a singular optimum only the residual can be small, since the ridge magnifies rounding.
     balanced = largest(residual) <= 4 * scales.rounding
-    dx = system.estimate(
-        factors, jnp.where(balanced & (x.size > MOST_DENSE), 0, residual), eps**0.4
-    )
+    accuracy = jnp.clip(scales.rounding / largest(residual), eps**0.75, 0.01)
+    dx = system.estimate(factors, jnp.where(balanced, 0, residual), accuracy)
     dx *= jnp.minimum(1, _LONGEST * length / largest(dx))
     moved = _bounds.advance(bounds, x, dx, eps, _LONGEST * length)
 
     # A step at a barrier is short however far the optimum is, so the change of force counts too.
     felt = jnp.where(abs(moved - x) > 4 * eps * abs(x), moved - x, 0)
     change, force = jax.vmap(hessian)(jnp.stack([dx, felt]))
-    error = jnp.maximum(jnp.where(balanced, 0, largest(dx)), t * largest(force))
-    error = jnp.maximum(error, lag)
+    unsolved = residual - dx + system.jacobian(dx - t * change)
+    error = jnp.maximum(largest(jnp.concatenate([dx, t * force, unsolved])), lag)
     stalled = (error <= eps**0.5 * length) & (error > state.error / 2)
     settled = stalled | (error <= jnp.maximum(eps**0.75 * length, 16 * scales.rounding))
 
@@ -95,7 +94,8 @@ def _dual_point(
     lift = jnp.maximum(flat.eps ** (2 / 3) * scales.length + unsure - bounds.room, 0)
     pull = jnp.where(flat.on_flat_faces(), flat.reduced(state.gradient, bounds.metric), 0)
     lifted = x + bounds.side * lift - t * (state.gradient - pull)
-    lag = jnp.where(barrier, jnp.minimum(lift, unsure), predicted - (x - t * g))
+    lag = jnp.where(bounds.room > 2 * bounds.least_room, predicted - (x - t * g), 0)
+    lag = jnp.where(barrier, jnp.minimum(lift, unsure), lag)
     # Of two faces that rounding cannot tell apart, the larger shows if the optimum is not unique.
     y = jnp.where(barrier, lifted, predicted) + 2 * scales.rounding * scales.inward
     return y, largest(lag)

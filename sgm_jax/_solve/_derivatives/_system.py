@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab
+from jax.typing import ArrayLike
 
 from sgm_jax._solve._derivatives._flat import Flat, largest, pattern
 
@@ -54,25 +56,28 @@ class System:
         lu, _, order = lax.linalg.lu((columns * scale[:, None]).T)
         return Factors(scale, lu, order)
 
-    def estimate(self, factors: Factors, b: Array, accuracy: float) -> Array:
-        """The solution with the ridge, to at least that relative ``accuracy``, or NaN."""
+    def estimate(self, factors: Factors, b: Array, accuracy: ArrayLike) -> Array:
+        """The solution with the ridge, if possible to that relative ``accuracy``. NaN if far off."""
         if factors.lu is None:
-            return self._iterate(factors, b, self.ridge, False, accuracy)
+            # The row of an active bound says `dx = b`, which a small residual does not ensure.
+            active = self.jacobian(pattern(b, 0)) == 0
+            found, miss = self._iterate(factors, b, self.ridge, False, accuracy)
+            return jnp.where(miss <= jnp.sqrt(accuracy), jnp.where(active, b, found), jnp.nan)
         return _substitute(factors, b, False)
 
     def solve(self, factors: Factors, b: Array, transposed: bool = False) -> Array:
         """The solution with no ridge, or NaN. The system must be far from singular."""
         if factors.lu is None:
-            return self._iterate(factors, b, 0, transposed, self.eps**0.75)
+            found, miss = self._iterate(factors, b, 0, transposed, self.eps**0.75)
+            return jnp.where(miss <= self.eps**0.6, found, jnp.nan)
         first = _substitute(factors, b, transposed)
         rest = b - self.times(first, transposed=transposed)
         return first + _substitute(factors, rest, transposed)
 
     def _iterate(
-        self, factors: Factors, b: Array, ridge: float, transposed: bool, accuracy: float
-    ) -> Array:
-        from jax.scipy.sparse.linalg import bicgstab
-
+        self, factors: Factors, b: Array, ridge: float, transposed: bool, accuracy: Any
+    ) -> tuple[Array, Array]:
+        """A solution, and its relative residual beyond rounding."""
         left, right = (factors.columns, 1) if transposed else (1, factors.columns)
 
         def scaled(v: Array) -> Array:
@@ -83,9 +88,8 @@ class System:
         most = min(8 * self.size, _MOST_ITERATIONS)
         found = bicgstab(scaled, unit, tol=accuracy, maxiter=most)[0]
         # BiCGSTAB does not say whether it converged, and its own residual may drift.
-        allowed = 8 * accuracy * jnp.linalg.norm(unit) + 256 * self.eps * jnp.linalg.norm(found)
-        solved = jnp.linalg.norm(scaled(found) - unit) <= allowed
-        return jnp.where(solved, right * found * size, jnp.nan)
+        miss = jnp.linalg.norm(scaled(found) - unit) - 256 * self.eps * jnp.linalg.norm(found)
+        return right * found * size, miss / jnp.maximum(jnp.linalg.norm(unit), 1)
 
 
 def _substitute(factors: Factors, b: Array, transposed: bool) -> Array:

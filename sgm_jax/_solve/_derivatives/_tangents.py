@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Status
-from sgm_jax._solve._derivatives import _newton, _verdict
+from sgm_jax._solve._derivatives import _bounds, _newton, _verdict
 from sgm_jax._solve._derivatives._flat import Flat, measure, pattern
 from sgm_jax._solve._derivatives._system import System
 from sgm_jax._util import _tree
@@ -43,13 +43,15 @@ def of_solution(
     if flat.problem.oracle is not None or flat.eps > jnp.finfo(jnp.float32).eps:
         return *jax.tree.map(lambda v: unknown_like(v, any_move), (x, found[0])), any_move
 
-    scales = measure(flat, found)
-    point = _newton.polish(flat, scales, found, status <= Status.CONVERGED)
+    start = _bounds.cleared(flat, found)
+    scales = measure(flat, start)
+    point = _newton.polish(flat, scales, start, status <= Status.CONVERGED)
     system = System(flat, scales.t, jax.linearize(flat.gradient, point.x)[1], point.y)
 
     def conditions(numbers: PyTree) -> tuple[Array, Array, Array]:
         moved = Flat(problem_at(numbers))
-        return *moved.value_and_gradient(point.x), moved.project(point.y)
+        nearest = moved.project(point.y)
+        return *moved.value_and_gradient(flat.with_fixed(point.x, nearest)), nearest
 
     def right_side(d_gradient: Array, d_nearest: Array) -> Array:
         return d_nearest - scales.t * system.jacobian(d_gradient)

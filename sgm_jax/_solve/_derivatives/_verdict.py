@@ -58,14 +58,14 @@ def judge(
     defects = jnp.vstack([jax.vmap(system.jacobian)(forces), (inner - outer) / size, shift])
     harmless = _MARGIN * jnp.maximum(size, 1) * largest(defects) <= tolerance
     solve = jax.vmap(lambda b: system.estimate(point.factors, b, tolerance / 16))
-    unique, smooth, left, right, one_face, consistent = (
+    unique, smooth, *secants, one_face, consistent = (
         largest(solve(jnp.where(harmless[:, None], 0, defects))) <= tolerance
     )
 
     usable = point.settled & _is_near(found, point.x, length, flat.problem.radius)
     if not is_built_in(flat.problem.domain):
         usable &= _projection_miss(flat, system, point.y, dy, span) <= tolerance
-    regular = unique & smooth & (left | right) & one_face
+    regular = unique & smooth & jnp.any(jnp.stack(secants)) & one_face
     # By Danskin's theorem the value has a derivative if all minimizers agree on it, and they do if
     # the system has a solution. It needs no second derivative, but the gradient must not jump.
     steady = (t * largest(jump) <= tolerance) & (t * jnp.min(largest(misses)) <= tolerance)
@@ -86,10 +86,12 @@ def _objective_defects(
     def look(distance: Array) -> tuple[Array, Array]:
         moved = x + jnp.clip(distance * way, -below / 2, above / 2)
         g, bent = jax.jvp(flat.gradient, (moved,), (way,))
-        return (g - flat.gradient(x) - system.hessian(moved - x)) / span, bent
+        return g - flat.gradient(x) - system.hessian(moved - x), bent
 
-    misses, bent = jax.vmap(look)(jnp.stack([blur, -blur, span, -span]))
-    return bent[0] - bent[1], misses[0] - misses[1], misses[2:]
+    # One true secant is enough. Another may cross a kink nearby, or bend with a steep barrier.
+    spans = jnp.stack([span, -span, span * flat.eps ** (1 / 6)])
+    misses, bent = jax.vmap(look)(jnp.concatenate([jnp.stack([blur, -blur]), spans]))
+    return bent[0] - bent[1], (misses[0] - misses[1]) / span, misses[2:] / spans[:, None]
 
 
 def _projection_miss(flat: Flat, system: System, y: Array, dy: Array, span: Array) -> Array:
