@@ -34,6 +34,7 @@ _METHODS = (
 class _Stamp:
     form: Form
     returns: Any
+    tracers: tuple[Any, ...] = dataclasses.field(compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,13 @@ def stamp(domain: ConvexSet, like: PyTree) -> ConvexSet:
         return domain
     held = _hold_functions(domain)
     traced, returns = _traced.to_jaxpr(_call_methods, (held, like))
-    return with_fields(held, _stamp=_Stamp(Form(traced), returns))
+    tracers = tuple(v for v in traced.consts if isinstance(v, jax.core.Tracer))
+    return with_fields(held, _stamp=_Stamp(Form(traced), returns, tracers))
+
+
+def closed_over(domain: ConvexSet) -> tuple[Any, ...]:
+    """The traced values that the methods of a stamped set read, other than its own numbers."""
+    return getattr(vars(domain).get("_stamp"), "tracers", ())
 
 
 def _call_methods(domain: ConvexSet, x: PyTree) -> PyTree:

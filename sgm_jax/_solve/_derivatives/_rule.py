@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from sgm_jax._objective import _user_sets
 from sgm_jax._result import Result
 from sgm_jax._solve._derivatives import _tangents
 from sgm_jax._solve._derivatives._system import MOST_DENSE
@@ -30,6 +31,8 @@ def differentiable(
     run: Callable[..., Result], trial: Trial, key: Array | None, *rows: PyTree
 ) -> Result:
     """``run(trial, key, *rows)``, where ``rows`` are a batch's starts and data, if it is one."""
+    if hidden := _user_sets.closed_over(trial.problem.domain):
+        _out_of_reach(_staged(hidden))
     leaves, structure = jax.tree.flatten((trial, key, *rows))
     traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
     if not traced:
@@ -62,17 +65,25 @@ def differentiable(
 _staged = jax.jit(lambda tree: tree)
 
 
-@jax.custom_jvp
-def _only_once(numbers: Numbers) -> Numbers:
-    return numbers
+def _refusal(message: str) -> Callable[[PyTree], PyTree]:
+    """The identity, as a function that raises if it is differentiated."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(message)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity
 
 
-@_only_once.defjvp
-def _second_derivative(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "A solve has first derivatives only. For a second one, take finite differences of "
-        "jax.grad, or build it from jax.jacfwd of the result's x."
-    )
+_only_once = _refusal(
+    "A solve has first derivatives only. For a second one, take finite differences of jax.grad, "
+    "or build it from jax.jacfwd of the result's x."
+)
+_out_of_reach = _refusal(
+    "Your set reads a value that is being differentiated from outside itself. Pass that value to "
+    "the set, and keep it in an attribute."
+)
 
 
 def _put(numbers: Numbers, leaves: list[Any]) -> list[Any]:

@@ -57,7 +57,7 @@ class System:
         return Factors(scale, lu, order)
 
     def estimate(self, factors: Factors, b: Array, accuracy: ArrayLike) -> Array:
-        """The solution with the ridge, if possible to that relative ``accuracy``. NaN if far off."""
+        """The solution with the ridge, to that relative ``accuracy``. NaN if far from that."""
         if factors.lu is None:
             # The row of an active bound says `dx = b`, which a small residual does not ensure.
             active = self.jacobian(pattern(b, 0)) == 0

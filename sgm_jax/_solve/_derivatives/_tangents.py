@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._objective._problem import Problem
+from sgm_jax._objective._user_sets import is_built_in
 from sgm_jax._result import Status
 from sgm_jax._solve._derivatives import _bounds, _newton, _verdict
 from sgm_jax._solve._derivatives._flat import Flat, measure, pattern
@@ -43,6 +44,7 @@ def of_solution(
     if flat.problem.oracle is not None or flat.eps > jnp.finfo(jnp.float32).eps:
         return *jax.tree.map(lambda v: unknown_like(v, any_move), (x, found[0])), any_move
 
+    _check_projection(flat, found)
     start = _bounds.cleared(flat, found)
     scales = measure(flat, start)
     point = _newton.polish(flat, scales, start, status <= Status.CONVERGED)
@@ -77,6 +79,18 @@ def of_solution(
     dx += _unknown(known.x, jnp.broadcast_to(any_move, dx.shape))
     d_value = jnp.where(known.value, d_value, 0) + _unknown(known.value, any_move)
     return flat.unravel(dx), d_value, any_move
+
+
+def _check_projection(flat: Flat, x: Array) -> None:
+    if is_built_in(flat.problem.domain):
+        return
+    try:
+        jax.eval_shape(lambda y: jax.jvp(flat.project, (y,), (y,)), x)
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise NotImplementedError(
+            "The derivative of a solve needs that of your set's project, in forward mode. Write "
+            "project with jax.numpy, or give it a rule with jax.custom_jvp."
+        ) from error
 
 
 @jax.jit
