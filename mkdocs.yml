@@ -43,7 +43,8 @@ nav:
       - Data, modes and limits: inputs.md
   - Train a model: optax.md
   - Measure success rates:
-      - Monte Carlo: monte-carlo.md
+      - Success rates: monte-carlo.md
+      - Studies: studies.md
       - Command line: cli.md
       - Plots: plots.md
       - GPUs: gpu.md

@@ -140,7 +140,7 @@ class Counter:
             yield tally, call
 
     @functools.cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         mesh = self._mesh
         layout = self.job.layout(max(self._trials // (mesh.size if mesh else 1), _LEAST_WIDTH))
         if mesh and len({d.process_index for d in mesh.devices.flat}) == jax.process_count():
@@ -169,7 +169,7 @@ class Counter:
             for part in rounds(span, workers * self._call_size(layout)):
                 yield from filter(None, _cores.share(part, layout.width, workers))
 
-        return job.in_parts(span, self._layout, prepare, cut, threaded)
+        return job.in_parts(span, self.layout, prepare, cut, threaded)
 
     def _on_mesh(self, span: range) -> Iterator[tuple[range, Call]]:
         job, mesh = self.job, self._mesh
@@ -181,7 +181,7 @@ class Counter:
             return jax.make_array_from_callback(rows.shape, by_device, rows.__getitem__)
 
         def prepare(layout: Layout) -> Callable[[range], Call]:
-            if mesh.is_multi_process and layout != self._layout:
+            if mesh.is_multi_process and layout != self.layout:
                 raise RuntimeError(
                     "A device ran out of memory, and a mesh across processes cannot change its "
                     "tiles midway. Leave mesh= out, so that each process sizes its own."
@@ -200,4 +200,4 @@ class Counter:
         def cut(span: range, layout: Layout) -> Iterator[range]:
             return rounds(span, mesh.size * self._call_size(layout))
 
-        return job.in_parts(span, self._layout, prepare, cut, threaded=False)
+        return job.in_parts(span, self.layout, prepare, cut, threaded=False)

@@ -12,7 +12,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -92,7 +92,7 @@ def together() -> Iterator[Callable[[], None]]:
             raise
 
 
-def in_step(items: Iterable[Item], settings: dict[str, Any]) -> Iterator[Item]:
+def in_step(items: Iterable[Item], settings: dict[str, Any]) -> Generator[Item, None, None]:
     """Lazy ``items`` that all processes work out `together`, once they `agree`."""
     with together() as meet:
         agree(settings)

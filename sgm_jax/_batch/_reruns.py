@@ -41,8 +41,8 @@ def _rerun_tile(plan: Plan, key_impl: Any, every: int, layout: Layout, *inputs: 
     if every:
         result = tile.map(recorded, args, indices)
     else:
-        pool = jax.tree.map(lambda v: v[None], (indices, args))
-        result, _ = _pool.run(plan, trial, start, Trial.finish, *pool, 1)
+        indices, args = jax.tree.map(lambda v: v[None], (indices, args))
+        result, _ = _pool.run(plan, trial, start, Trial.finish, indices, args, 1)
         result = jax.tree.map(lambda v: v[0], result)
     return jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0), result)
 

@@ -5,8 +5,9 @@ with no more than one round in memory. Then the hosts add up.
 """
 
 import functools
+import itertools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ class Part(NamedTuple):
 
 def count(
     experiments: Sequence[Experiment], key: Array, span: range, mesh: Mesh | None
-) -> Iterator[Part]:
+) -> Generator[Part, None, None]:
     """Count ``span`` part by part, in order. Across hosts, every process gets every part."""
     device = _memory.default_device() if mesh is None else mesh.local_devices[0]
     devices = jax.local_devices(backend=device.platform)
@@ -60,13 +61,11 @@ def count(
     return _hosts.in_step(parts, settings | {"tile layout": (hosts, plans)})
 
 
-def _in_rounds(counters: list[Counter], span: range, hosts: int) -> Iterator[Part]:
-    plans, workers = [counter.job.plan for counter in counters], counters[0].workers
+def _in_rounds(counters: list[Counter], span: range, hosts: int) -> Generator[Part, None, None]:
+    workers, width = counters[0].workers, max(counter.layout.width for counter in counters)
     if hosts > 1:
-        workers = max(_hosts.gather(workers))
-    layouts = (plan.layout.staggered() if plan.platform == "cpu" else plan.layout for plan in plans)
-    width = max(layout.width for layout in layouts)
-    tiles = _ROUND_WORK // (width * sum(plan.work for plan in plans))
+        workers, width = np.max(_hosts.gather([workers, width]), 0).tolist()
+    tiles = _ROUND_WORK // (width * sum(counter.job.plan.work for counter in counters))
     if len(counters) > 1:
         tiles = min(tiles, _MOST_PAIRED // width)
     for part in _counts.rounds(span, hosts * workers * width * max(tiles, 1)):
@@ -83,12 +82,13 @@ def _side_by_side(counters: list[Counter], span: range) -> Part:
         own, flags = [], []
         for tally, call in counter.count(span):
             own.append(tally)
-            if len(counters) > 1:
-                flags.append(_tally.succeeded(call.codes()))
+            flags.append(_tally.succeeded(call.codes()) if len(counters) > 1 else np.empty(0, bool))
         tallies.append(functools.reduce(operator.add, own))
-        wins += [np.concatenate(flags)] if flags else []
-    both = [[np.count_nonzero(a & b) for a in wins] for b in wins] or [[tallies[0].successes]]
-    return Part(tuple(tallies), np.array(both, np.int64))
+        wins.append(np.concatenate(flags))
+    both = np.diag([tally.successes for tally in tallies])
+    for i, j in itertools.combinations(range(len(counters)), 2):
+        both[i, j] = both[j, i] = np.count_nonzero(wins[i] & wins[j])
+    return Part(tuple(tallies), both)
 
 
 def _over_hosts(own: Part | None) -> Part:

@@ -110,7 +110,7 @@ def method(name: str, flags: dict[str, Any], spelled: str = "--{}") -> BuiltMeth
     return BuiltMethod(factory(**arguments), {"name": name, "parameters": values}, words)
 
 
-def _numbers(flag: str, text: str, spelled: str) -> float | list[float]:
+def _numbers(flag: str, text: str, spelled: str) -> Any:
     """One number or, for beta, the candidates of a search."""
     try:
         return list(map(float, text.split(","))) if flag == "beta" and "," in text else float(text)

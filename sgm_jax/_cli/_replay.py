@@ -112,7 +112,7 @@ def _in_words(row: dict[str, Any]) -> str:
         f"value    {row['value']:.10g}, with a gap of {row['gap']:.3g}",
     ]
     if (history := row.get("history")) is not None:
-        table = [("step", *_SCALARS, "x")]
+        table: list[tuple[str, ...]] = [("step", *_SCALARS, "x")]
         for i, step in enumerate(history.step):
             numbers = (f"{getattr(history, name)[i]:.6g}" for name in _SCALARS)
             x = jax.tree.map(lambda v, i=i: v[i], history.x)

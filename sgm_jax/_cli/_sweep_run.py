@@ -9,6 +9,7 @@ from sgm_jax._cli import _output, _render, _resume
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._run import Request, Run
 from sgm_jax._estimate import Estimate
+from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._montecarlo._sweeps import naming, sweep
 from sgm_jax._result import Status
 from sgm_jax._sweep import Sweep
@@ -23,7 +24,8 @@ class SweepRun(Run):
         methods: dict[str, BuiltMethod],
     ) -> None:
         super().__init__(request, path)
-        self.problems, self.methods, self.cells = problems, methods, {}
+        self.problems, self.methods = problems, methods
+        self.cells: dict[Any, Cell] = {}
         for p, problem in problems.items():
             for m, method in methods.items():
                 with naming(f"{p!r} with {m!r}"):
@@ -65,7 +67,7 @@ class SweepRun(Run):
     def grow(self, record: Callable[[Any], None]) -> None:
         methods = {label: built.method for label, built in self.methods.items()}
         for label, problem in self.problems.items():
-            earlier = self.found or 0
+            earlier: Any = self.found or 0
             begun = earlier and label in earlier.problems
             done = earlier[label, earlier.methods[0]].survival.trials if begun else 0
             if done < self.request.trials:

@@ -23,8 +23,8 @@ class Course(NamedTuple):
 
     state: State
     made: Array
-    since: Array | None
-    marks: Array | None
+    since: Any
+    marks: Any
 
     @property
     def status(self) -> Array:
@@ -75,7 +75,6 @@ class WatchedProtocol(Protocol):
         until = jnp.where(is_alive(status), trial.steps + 1, state.made + there)
         code = self.code(trial.trial, state.state, status, error)
         if state.marks is None:  # The verdict has the last word, as its audit may refute the gap.
-            assert state.since is not None
             latest = until - (there & within)
             since = jnp.where(there & ~within, until, jnp.minimum(state.since, latest))
             return Outcome(code, until, since=since)

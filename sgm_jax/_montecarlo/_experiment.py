@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -73,7 +72,7 @@ def prepare(
     trial_key = _keys.batch_invariant(key)
     trial, sampler = traced(trial, sampler, instances, trial_key)
     identity = Identity(trial, sampler, instances, key, trial_key)
-    if not flag("curves", curves):
+    if not _flag("curves", curves):
         return Cell(Experiment(trial, Protocol(sampler, tol), instances), settings, identity)
     _memory.require(_BYTES_A_STEP * trial.steps, "curves", "Run fewer steps, or leave curves out.")
     watched = _curves.Watched(trial, tol), _curves.WatchedProtocol(sampler, tol)
@@ -117,25 +116,23 @@ def check_untraced(*values: Any) -> None:
         )
 
 
-def check_span(first_trial: int, trials: int) -> range:
+def check_run(
+    key: Array, first_trial: int, trials: int, mesh: Mesh | None, progress: bool, callback: Any
+) -> tuple[Array, range]:
+    """The key, and the indices of the trials."""
+    check_untraced(key := _checks.key(key))
     first = _checks.count("first_trial", first_trial, minimum=0)
     span = range(first, first + _checks.count("trials", trials))
     if span.stop > MOST_TRIALS:
         raise ValueError(f"first_trial + trials must be at most 2**62, got {span.stop}.")
-    return span
-
-
-def check_mesh(mesh: Mesh | None) -> None:
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    _flag("progress", progress)
+    _checks.function("callback", callback, optional=True)
+    return key, span
 
 
-def flag(name: str, value: Any) -> bool:
+def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
-
-
-def all_processes(mesh: Mesh | None) -> bool:
-    """Whether other processes of a job make this call too."""
-    return jax.process_count() > 1 and (mesh is None or mesh.size == jax.device_count())

@@ -70,9 +70,9 @@ class Identity(Mapping[str, Any]):
     def _complete(self) -> dict[str, Any]:
         if (inputs := self._inputs) is not None:
             with self._as_in_the_run():
-                trial, _, instances = inputs
+                trial, sampler, instances = inputs
                 numbers = _numbers.sketches(trial, drawn=instances is not None)
-                functions = _probes.sketches(*inputs, self._kind)
+                functions = _probes.sketches(trial, sampler, instances, self._kind)
             self._data |= {"numbers": numbers, "functions": functions}
             self._inputs = None
         return self._data

@@ -21,6 +21,7 @@ from sgm_jax._util._struct import Struct
 from sgm_jax._util._traced import Traced, for_any_mesh, trace
 
 Factory = Callable[[Array], Problem]
+_WANTED = "problem must be an sgm.Problem(fun, domain, x0), or a function from one key to a Problem"
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -46,7 +47,7 @@ class Instances(Struct):
 
 @jax.tree_util.register_static
 class _Types(tuple[Any, ...]):
-    pass
+    """Part of the structure of `Instances`, and so of the form of a job."""
 
 
 class Drawn(Trial):
@@ -67,11 +68,9 @@ def resolve(problem: Problem | Factory, key: Array) -> tuple[Problem, Instances 
     if any(problem is getattr(problems, name) for name in problems.__all__):
         raise TypeError(f"problem is a factory: call it, as in sgm.problems.{problem.__name__}().")
     if not (callable(problem) and _checks.accepts(problem, 1)):
-        raise TypeError(
-            "problem must be an sgm.Problem(fun, domain, x0), or a function from one key to a "
-            f"Problem; got {problem!r}."
-        )
-    key = _fixed_key(_keys.kind(_keys.batch_invariant(key)))
+        raise TypeError(f"{_WANTED}; got {problem!r}.")
+    # An experiment's identity holds the numbers drawn at this key, so it may not change.
+    key = jax.random.key(0, impl=_keys.kind(_keys.batch_invariant(key)))
     with for_any_mesh():
         factory = trace(lambda key: _snapshot(problem, key), (key,))
         traced = jax.make_jaxpr(lambda key: factory(key))(key)
@@ -94,17 +93,11 @@ def _snapshot(factory: Factory, key: Array) -> Problem:
             "JAX cannot trace the function that is given as problem. Draw with jax.random in place "
             "of numpy.random, compute with jax.numpy, and give every draw the same shapes."
         ) from error
+    except TypeError as error:  # Such as from an objective that was given in its problem's place.
+        raise TypeError(f"{_WANTED}. Called with a key, this one raised: {error}") from error
     if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem is a function, so it must return an sgm.Problem, but it returned "
-            f"{type(problem).__name__}."
-        )
+        raise TypeError(f"{_WANTED}. Called with a key, this one gave {type(problem).__name__}.")
     return of_problem(problem, problem.args, key)
-
-
-def _fixed_key(kind: str) -> Array:
-    """An experiment's identity holds the numbers drawn at this key, so it may not change."""
-    return jax.random.key(0, impl=kind)
 
 
 @functools.lru_cache(maxsize=16)

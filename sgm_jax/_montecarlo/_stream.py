@@ -1,26 +1,27 @@
 """What `success_rate` and `sweep` share: counts that grow, and that outlive Ctrl-C."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax import Array
 from jax.sharding import Mesh
 
 from sgm_jax._batch import _hosts, _rounds
 from sgm_jax._batch._rounds import Part
 from sgm_jax._montecarlo import _identity
-from sgm_jax._montecarlo._experiment import Cell, all_processes
+from sgm_jax._montecarlo._curves import Watched
+from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._util import _keys, _modes
 
 
 def totals(
     cells: Sequence[Cell], key: Array, span: range, mesh: Mesh | None
-) -> Iterator[tuple[Part, int]]:
+) -> Generator[tuple[Part, int], None, None]:
     """The counts so far of ``cells`` on the same trials, and how many trials are new in them."""
-    if all_processes(mesh):
-        with _hosts.together():
-            _hosts.agree({"curves": [type(c.experiment.protocol).__name__ for c in cells]})
+    curves = isinstance(cells[0].experiment.trial, Watched)
+    if agree({"curves": curves, "the number of methods": len(cells)}, mesh):
         for cell in cells:
             _identity.agree(cell.settings, cell.identity)
     total = None
@@ -31,6 +32,15 @@ def totals(
         for part in parts:
             total = part if total is None else total.plus(part)
             yield total, part.trials
+
+
+def agree(settings: dict[str, Any], mesh: Mesh | None) -> bool:
+    """Whether all processes of a job make this call. If so, they must have the same settings."""
+    if jax.process_count() == 1 or not (mesh is None or mesh.size == jax.device_count()):
+        return False
+    with _hosts.together():
+        _hosts.agree(settings)
+    return True
 
 
 def warn_of_f_star(cell: Cell, total: Part, where: str = "") -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
@@ -9,7 +10,7 @@ from jax.sharding import Mesh
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo import _experiment, _instances, _progress, _stream
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks, _forecast, _modes
+from sgm_jax._util import _forecast, _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 
@@ -71,29 +72,23 @@ def success_rate(
         0.1 ['NO_SUBGRADIENT', 'FINISHED']
         1.0 ['FINISHED']
     """
-    key, span = _checks.key(key), _experiment.check_span(first_trial, trials)
-    _experiment.check_untraced(key)
-    _experiment.check_mesh(mesh)
-    _checks.function("callback", callback, optional=True)
-    options = {"key": key, "steps": steps, "tol": tol, "sampler": sampler, "curves": curves}
-    cell = _experiment.prepare(*_instances.resolve(problem, key), method, **options)
+    key, span = _experiment.check_run(key, first_trial, trials, mesh, progress, callback)
+    options: Any = {"key": key, "steps": steps, "tol": tol, "sampler": sampler, "curves": curves}
     total, warned = None, False
 
-    def so_far() -> Estimate | None:
+    def so_far() -> Any:
         return total and cell.estimate(total.tallies[0], span.start)
 
-    with (
-        _stream.kept_on_ctrl_c("estimate", so_far),
-        _progress.bar(
-            "Trials", len(span), wanted=_experiment.flag("progress", progress)
-        ) as move_to,
-        contextlib.closing(_stream.totals([cell], key, span, mesh)) as totals,
-    ):
-        for total, _ in _forecast.announced(totals, len(span), lambda pair: pair[1]):
-            move_to(total.trials)
-            if callback is not None:
-                with _modes.as_user(callback):
-                    callback(cell.estimate(total.tallies[0], span.start))
-            warned = warned or _stream.warn_of_f_star(cell, total)
-    assert total is not None
-    return cell.estimate(total.tallies[0], span.start)
+    with _stream.kept_on_ctrl_c("estimate", so_far):
+        cell = _experiment.prepare(*_instances.resolve(problem, key), method, **options)
+        with (
+            _progress.bar("Trials", len(span), wanted=progress) as move_to,
+            contextlib.closing(_stream.totals([cell], key, span, mesh)) as totals,
+        ):
+            for total, _ in _forecast.announced(totals, len(span), lambda pair: pair[1]):
+                move_to(total.trials)
+                if callback is not None:
+                    with _modes.as_user(callback):
+                        callback(so_far())
+                warned = warned or _stream.warn_of_f_star(cell, total)
+        return so_far()

@@ -7,17 +7,17 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._batch import _hosts
 from sgm_jax._batch._rounds import Part
 from sgm_jax._montecarlo import _experiment, _instances, _progress, _stream
 from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._objective._problem import Problem
 from sgm_jax._sweep import Sweep
-from sgm_jax._util import _checks, _forecast, _modes
+from sgm_jax._util import _forecast, _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 
 Sampler = Callable[[Array], PyTree]
+Row = dict[Hashable, Cell]
 
 
 @_modes.entry_point
@@ -66,71 +66,62 @@ def sweep(
         >>> only_sgm > only_psg and p_value < 1e-6
         True
     """
-    key, span = _checks.key(key), _experiment.check_span(first_trial, trials)
-    _experiment.check_untraced(key)
-    _experiment.check_mesh(mesh)
-    _checks.function("callback", callback, optional=True)
-    rows = prepare(problems, methods, sampler, key=key, steps=steps, tol=tol, curves=curves)
-    labels, everything = tuple(methods), len(rows) * len(span)
-    if _experiment.all_processes(mesh):
-        with _hosts.together():
-            _hosts.agree(
-                {"the number of problems": len(rows), "the number of methods": len(labels)}
-            )
+    key, span = _experiment.check_run(key, first_trial, trials, mesh, progress, callback)
+    options: Any = {"key": key, "steps": steps, "tol": tol, "curves": curves}
     found: dict[Hashable, Part] = {}
 
     def grow() -> Generator[int, None, None]:
-        for label, cells in rows.items():
-            warned = False
+        for label, row in rows.items():
+            warned, where = False, f"In problems[{label!r}], "
+            cells = list(row.values())
             with contextlib.closing(_stream.totals(cells, key, span, mesh)) as totals:
-                for found[label], new in totals:
-                    yield new
-                    where = f"In problems[{label!r}], "
-                    warned = warned or _stream.warn_of_f_star(cells[0], found[label], where)
+                for total, new in totals:
+                    found[label] = total
+                    yield new * len(cells)
+                    warned = warned or _stream.warn_of_f_star(cells[0], total, where)
 
     def so_far() -> Sweep:
         estimates = {
             (label, method): cell.estimate(tally, span.start)
             for label, total in found.items()
-            for method, cell, tally in zip(labels, rows[label], total.tallies, strict=True)
+            for (method, cell), tally in zip(rows[label].items(), total.tallies, strict=True)
         }
         both = {label: total.both.tolist() for label, total in found.items()}
-        return Sweep(tuple(found), labels, estimates, both)
+        return Sweep(tuple(found), tuple(methods), estimates, both)
 
-    wanted, done = _experiment.flag("progress", progress), 0
-    with (
-        _stream.kept_on_ctrl_c("sweep", lambda: so_far() or None),
-        _progress.bar("Trials", everything * len(labels), wanted=wanted) as move_to,
-        contextlib.closing(grow()) as parts,
-    ):
-        for new in _forecast.announced(parts, everything * len(labels), lambda n: n * len(labels)):
-            move_to(done := done + new * len(labels))
-            if callback is not None:
-                with _modes.as_user(callback):
-                    callback(so_far())
-    return so_far()
+    with _stream.kept_on_ctrl_c("sweep", lambda: so_far() if found else None):
+        rows = _prepare(problems, methods, sampler, **options)
+        _stream.agree({"the number of problems": len(rows)}, mesh)
+        done, everything = 0, len(span) * len(problems) * len(methods)
+        with (
+            _progress.bar("Trials", everything, wanted=progress) as move_to,
+            contextlib.closing(grow()) as parts,
+        ):
+            for new in _forecast.announced(parts, everything, int):
+                move_to(done := done + new)
+                if callback is not None:
+                    with _modes.as_user(callback):
+                        callback(so_far())
+        return so_far()
 
 
-def prepare(
-    problems: Any, methods: Any, sampler: Any, **options: Any
-) -> dict[Hashable, list[Cell]]:
+def _prepare(problems: Any, methods: Any, sampler: Any, **options: Any) -> dict[Any, Row]:
     """All cells, so that a mistake in the last one shows before the first has run."""
     _check_labels("problems", problems)
     _check_labels("methods", methods)
     samplers = sampler if isinstance(sampler, Mapping) else dict.fromkeys(problems, sampler)
     for label in samplers.keys() - problems.keys():
         raise ValueError(f"sampler has the label {label!r}, but problems has {list(problems)}.")
-    rows: dict[Hashable, list[Cell]] = {}
+    rows: dict[Any, Row] = {label: {} for label in problems}
     for label, problem in problems.items():
         with naming(f"problems[{label!r}]"):
             resolved = _instances.resolve(problem, options["key"])
-        rows[label] = []
         for name, method in methods.items():
             with naming(f"problems[{label!r}] with methods[{name!r}]"):
                 cell = _experiment.prepare(
                     *resolved, method, sampler=samplers.get(label), **options
                 )
-            rows[label].append(cell)
+            rows[label][name] = cell
     return rows
 
 

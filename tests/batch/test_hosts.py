@@ -5,6 +5,7 @@ import signal
 import sys
 from pathlib import Path
 
+import host_script
 import job
 import pytest
 from command import RENEGAR, renegar
@@ -47,6 +48,10 @@ def outcomes(processes, name):
 )
 def test_each_process_gets_the_counts_of_one_device(library, name, options):
     assert outcomes(library, name) == [renegar(**options).to_dict()] * 2
+
+
+def test_each_process_gets_the_sweep_of_one_device(library):
+    assert outcomes(library, "study") == [host_script.study()] * 4
 
 
 @pytest.mark.parametrize("name", ["key", "method", "trials"])

@@ -8,10 +8,16 @@ import sgm_jax as sgm
 
 
 def counts(trials, first, mesh=None):
-    problem, method = sgm.problems.ellipse(k2=7), sgm.methods.normalized(beta=1.0)
+    problem, methods = sgm.problems.ellipse(k2=7), {b: sgm.methods.normalized(b) for b in (1, 0.5)}
     options = {"key": jax.random.key(0), "steps": 20, "tol": 1e-2, "first_trial": first}
-    estimate = sgm.success_rate(problem, method, trials=trials, mesh=mesh, **options)
-    return [estimate.survival.trials, estimate.survival.count, estimate.success.count]
+    options |= {"trials": trials, "mesh": mesh, "curves": True}
+    found = sgm.success_rate(problem, methods[1], **options)
+    paired = sgm.sweep({"": problem}, methods, **options).compare("", *methods)
+    return [
+        *(found.survival.trials, found.survival.count, found.success.count, found.statuses),
+        *(list(found.failures), found.curves.survival.tolist(), found.curves.success.tolist()),
+        list(paired),
+    ]
 
 
 SPANS = [(1, 0), (3, 126), (50_001, 2**32 - 777)]

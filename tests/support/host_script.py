@@ -23,6 +23,13 @@ def attempt(name, beta=0.1, **options):
     print(json.dumps({name: outcome}), flush=True)
 
 
+def study(mesh=None):
+    """A sweep with failures, whose curves are too long for one message."""
+    methods = {beta: sgm.methods.normalized(beta) for beta in (0.1, 0.09, 1.0)}
+    options = {"key": jax.random.key(0), "trials": 1501, "steps": 700, "tol": 3.7e-3, "mesh": mesh}
+    return sgm.sweep({"r": sgm.problems.renegar()}, methods, curves=True, **options).to_dict()
+
+
 def main(address, process):
     def only_in(which, action):
         return lambda estimate: action() if process == which else None
@@ -51,6 +58,8 @@ def main(address, process):
     attempt("last callback", callback=only_in(0, lambda: 1 / 0))
     attempt("ctrl-c", **endless, callback=only_in(1, lambda: signal.raise_signal(signal.SIGINT)))
     attempt("mesh", mesh=jax.make_mesh((jax.device_count(),), ("any",)))
+    for mesh in (None, jax.make_mesh((jax.device_count(),), ("any",))):
+        print(json.dumps({"study": study(mesh)}), flush=True)
     attempt("afterwards")
     attempt("death", **endless, callback=only_in(1, lambda: os.kill(os.getpid(), signal.SIGKILL)))
 
