@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from sgm_jax._batch import _fusion, _rules
+from sgm_jax._batch import _fusion, _rules, _scalars
 from sgm_jax._batch._graph import Graph
 from sgm_jax._util import _control
 
@@ -196,7 +196,9 @@ def _while(tile: Tile, eqn: Any, inputs: list[Any]) -> list[Any]:
 
     if not differs:
         goes_on = lambda carry: tile.run(test, carry)[0]  # noqa: E731
-        return lax.while_loop(goes_on, functools.partial(turn, tile), start)
+        alone = tile.platform == "cpu" and not any(lanes)
+        repeat: Any = _scalars.while_loop if alone else lax.while_loop
+        return repeat(goes_on, functools.partial(turn, tile), start)
 
     # A test that rounding can tip is made once, or the loop could wait for a lane that it froze.
     def going(tile: Tile, carry: list[Any]) -> Any:

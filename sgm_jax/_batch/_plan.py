@@ -20,6 +20,7 @@ _CACHE_BYTES = 2**16  # For the widest array of a tile. Several such then fit th
 _WIDEST_ON_CPU, _WIDEST_ELSEWHERE = 512, 2**20
 _USUAL = 64  # With fewer lanes, the dispatch of the small kernels begins to tell.
 _NARROWEST = 16  # Fewer lanes do not fill the vector units.
+_LONGEST_ROW, _LONGEST_COLUMN = 2**13, 32
 
 
 class Layout(NamedTuple):
@@ -52,6 +53,7 @@ class Plan:
         layout: The best for many trials, if memory allows.
         work: A rough count of the arithmetic in one trial.
         widest: The bytes of a trial's largest array.
+        short_sums: Whether every sum is accurate enough as one vectorized loop.
     """
 
     platform: str
@@ -59,6 +61,7 @@ class Plan:
     layout: Layout
     work: int
     widest: int
+    short_sums: bool
     _step: Any
 
     def tile(self, width: int) -> Tile:
@@ -80,7 +83,9 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
     roles = ((trial, False), (args, True), (0, False), (state, True))
     own = [differs for tree, differs in roles for _ in jax.tree.leaves(tree)]
     sizes, work = {True: [8], False: [0]}, 0
+    short_sums = True
     for eqn, differs in _operations(graph, own):
+        short_sums &= eqn.primitive.name != "reduce_sum" or _is_short(eqn)
         for var, has_lanes in zip(eqn.invars, differs, strict=True):
             sizes[has_lanes].append(_bytes(var.aval))
         sizes[True] += [_bytes(var.aval) for var in eqn.outvars]
@@ -98,7 +103,9 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
         width = max(width, min(_USUAL, 2 * _CACHE_BYTES // widest))
         width = floor_power(max(width, min(_NARROWEST, 2**7 * _CACHE_BYTES // widest)))
         layout = Layout(width, min(POOL, floor_power(2**9 * _CACHE_BYTES // (width * widest))))
-    return Plan(platform, entrywise, layout, max(work, 1) * (trial.steps + 1), widest, step)
+    return Plan(
+        platform, entrywise, layout, max(work, 1) * (trial.steps + 1), widest, short_sums, step
+    )
 
 
 def _operations(graph: Graph, own: Sequence[bool]) -> Iterator[tuple[Any, list[bool]]]:
@@ -118,6 +125,14 @@ def _bodies(eqn: Any) -> list[Any]:
     params = eqn.params
     name = {"scan": "jaxpr", "while": "body_jaxpr"}.get(eqn.primitive.name)
     return [params[name]] if name else list(params.get("branches", ()))
+
+
+def _is_short(eqn: Any) -> bool:
+    """A loop along the last axis keeps many partial sums, and one along another axis only one."""
+    shape, axes = eqn.invars[0].aval.shape, eqn.params["axes"]
+    lengths = (shape[axis] for axis in axes if axis != len(shape) - 1)
+    along = shape[-1] if len(shape) - 1 in axes else 1
+    return along <= _LONGEST_ROW and math.prod(lengths) <= _LONGEST_COLUMN
 
 
 def _bytes(aval: Any) -> int:

@@ -101,7 +101,7 @@ class Job:
             size = max((part.size for part in static if isinstance(part, Layout)), default=1)
             few = size == 1 or (size <= _FEW_TRIALS and size * plan.work <= _BRIEF_WORK)
             brief = few or _xla.in_a_hurry.get()
-            options = _xla.cpu_options(size > 1, brief) if self.threaded else None
+            options = _xla.cpu_options(size > 1, brief, plan.short_sums) if self.threaded else None
             self._code[key] = jax.jit(call, compiler_options=options)
         return self._code[key]
 

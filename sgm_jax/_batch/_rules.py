@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sgm_jax._batch._axes import bind, has_lanes, with_lanes
@@ -42,6 +43,8 @@ _UNCHANGED = frozenset(
 
 SMALL_PRODUCT = 4  # The most rows of a shared matrix that are not worth a matrix product.
 
+_OWN_ROW = {"dynamic_slice": 1, "dynamic_update_slice": 2}  # The operand that is the row's index.
+
 Outputs = list[Array] | None
 
 
@@ -58,6 +61,12 @@ def apply(eqn: Any, inputs: list[Any], width: int, folds: bool) -> Outputs:
         return [first_best(beats, inputs[0], *eqn.params["axes"]).astype(eqn.params["index_dtype"])]
     if name == "dot_general":
         return _dot(eqn, inputs, lanes, width, folds)
+    if (
+        name in _OWN_ROW
+        and folds
+        and (outputs := _in_own_row(eqn, inputs, lanes, width)) is not None
+    ):
+        return outputs
     if name not in _CHANGES:
         return None
     data, changes = _CHANGES[name](eqn, width)
@@ -68,6 +77,28 @@ def apply(eqn: Any, inputs: list[Any], width: int, folds: bool) -> Outputs:
     if name.startswith("dynamic_"):
         inputs.append(jnp.zeros((), avals[-1].dtype))
     return bind(eqn, *inputs, **changes)
+
+
+def _in_own_row(eqn: Any, inputs: list[Any], lanes: list[bool], width: int) -> Outputs:
+    """Reads or writes one row of an array, where each trial has its own index."""
+    aval, at = eqn.invars[0].aval, _OWN_ROW[eqn.primitive.name]
+    part = (eqn.outvars[0] if at == 1 else eqn.invars[1]).aval.shape
+    if not aval.ndim or part != (1, *aval.shape[1:]) or not lanes[at]:
+        return None
+    # A shared array is not worth copying for each trial.
+    if not lanes[0] or aval.size * width >= 2**31 or not isinstance(aval.dtype, np.dtype):
+        return None
+    array = inputs[0]
+    index = jnp.clip(inputs[at], 0, len(array) - 1).astype(jnp.int32)
+    if at == 2:
+        new = jnp.broadcast_to(with_lanes(inputs[1], eqn.invars[1].aval, width), array.shape)
+        rows = lax.broadcasted_iota(jnp.int32, array.shape, 0)
+        return [lax.select(rows == jnp.broadcast_to(index, array.shape), new, array)]
+    # A flat gather keeps XLA from transposing.
+    size = array.size // len(array)
+    places = lax.iota(jnp.int32, size).reshape(-1, width) + size * index[None]
+    row = array.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return [row.reshape(*part, width)]
 
 
 def _dot(eqn: Any, inputs: list[Array], lanes: list[bool], width: int, folds: bool) -> Outputs:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._batch import _entries, _flow, _products, _rules
+from sgm_jax._batch import _entries, _flow, _products, _rules, _scalars
 from sgm_jax._batch._graph import Graph, Node
 from sgm_jax._batch._lanes import Tile
 from sgm_jax._batch._plan import Plan
@@ -38,6 +38,8 @@ class Stepper:
     def to_the_end(self, args: PyTree, state: State, calls: int) -> State:
         """Blocks of steps, while any trial runs. None outlasts ``calls`` calls."""
         on_cpu = self.tile.platform == "cpu"
+        if on_cpu and state.status.ndim == 0:
+            return self._alone(state)
         blocks = calls // (_CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK)
         if blocks <= 1 or calls <= SHORT_RUN:
             return self.advance(args, state, jnp.int32(0), calls)
@@ -52,6 +54,16 @@ class Stepper:
             return _flow.any_lane(self.tile, loop[0].status == RUNNING)
 
         return lax.while_loop(runs, block, (state, jnp.int32(0)))[0]
+
+    def _alone(self, state: State) -> State:
+        """One trial on CPU, where a look at its status costs nothing."""
+
+        def step(loop: list[Any]) -> list[Any]:
+            return [loop[0] + 1, *self._step(self.tile, self._graph, loop[:1], loop[1:])]
+
+        start = [jnp.zeros((), jnp.int32), *self._carried(jax.tree.leaves(state), False)]
+        end = _scalars.while_loop(lambda loop: self._running(loop[1:]), step, start)
+        return jax.tree.unflatten(self._structure, end[1:])
 
     def advance(self, args: PyTree, state: State, count: Array, steps: Any) -> State:
         """``state`` after so many more ``steps``, when it has had ``count``."""

@@ -14,6 +14,8 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _FOR_TILES = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # Each core has its own tile.
 # JAX 0.10's older code generator compiles in half the time. Its tiles run a third slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# XLA makes three kernels of a reduction along more than 32 entries. One is enough for a short row.
+_SHORT_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 in_a_hurry = contextvars.ContextVar("in_a_hurry", default=False)
 _probe = jax.jit(lambda: 0)
@@ -61,9 +63,10 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def cpu_options(tiled: bool, brief: bool) -> dict[str, Any]:
+def cpu_options(tiled: bool, brief: bool, short_sums: bool = False) -> dict[str, Any]:
     """For tiles, or for one trial. A ``brief`` program takes longer to compile than to run."""
     options = _CPU_OPTIONS | (_FOR_TILES if tiled else {}) | (_QUICK_TO_COMPILE if brief else {})
+    options |= _SHORT_SUMS if short_sums and not tiled else {}
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}
