@@ -8,6 +8,7 @@ from jax import Array
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import ConvexSet
 
 # How far, as a share of its size, an objective may be off for reasons that its code does not show.
 _NOISE = 1e-6
@@ -23,6 +24,29 @@ class Cut(NamedTuple):
     value: Array
     slope: PyTree
     error: Array  # How far rounding may have moved `value`, either way.
+
+
+class Plane(NamedTuple):
+    """A cut less its error, by its value at some point."""
+
+    value: Array
+    slope: PyTree
+
+
+def least(plane: Plane, domain: ConvexSet, x: PyTree, sizes: PyTree = None) -> tuple[Array, PyTree]:
+    """The least over the set of a ``plane`` at ``x``, less rounding, and the way there.
+
+    If the slope is a sum, ``sizes`` are those of its terms, which its rounding error follows.
+    """
+    z = domain.linear_min(plane.slope)
+    way = _tree.sub(z, x)
+
+    # One sum for both the drop and its rounding error.
+    def lowered(g: Array, size: Array, w: Array, a: Array, b: Array) -> Array:
+        return (jnp.conj(g) * w).real - 4 * _tree.eps(x) * abs(size) * (abs(a) + abs(b))
+
+    sizes = plane.slope if sizes is None else sizes
+    return plane.value + _tree.total(jax.tree.map(lowered, plane.slope, sizes, way, x, z)), way
 
 
 def empty(x: PyTree) -> Cut:

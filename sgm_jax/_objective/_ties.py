@@ -15,6 +15,8 @@ _PAIRS = {"max", "min", "eq", "ne", "lt", "le", "gt", "ge", "lt_to", "le_to", "e
 _EXTREMA = {"reduce_max", "reduce_min", "argmax", "argmin"}
 _OTHER_ORDERS = {"cummax", "cummin", "reduce_window_max", "reduce_window_min", "approx_top_k"}
 _OTHER_ORDERS |= {"scatter-max", "scatter-min"}
+CHOICES = _PAIRS | _EXTREMA | _OTHER_ORDERS | {"clamp", "abs", "sign", "sort", "top_k"}
+CHOICES |= {"floor", "ceil", "round", "rem"}
 
 
 def find(eqn: Any, inputs: list[Rounded], outputs: list[Array]) -> Array | None:

@@ -25,7 +25,14 @@ _IN_METRIC = ("tangent_part", "retract_in_metric", "barrier_step", "barrier_squa
 _METHODS = (
     *("project", "contains", "is_interior", "linear_min", "sample"),
     *("diameter", "interior_point", "nudge"),
-    *("entrywise_bounds", "fixed_entries", "has_flat_faces", "room_to_bounds", *_IN_METRIC),
+    *(
+        "entrywise_bounds",
+        "fixed_entries",
+        "has_flat_faces",
+        "room_to_bounds",
+        "usable_metric",
+        *_IN_METRIC,
+    ),
 )
 
 

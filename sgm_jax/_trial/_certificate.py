@@ -2,7 +2,8 @@
 
 The least of any mean of cuts over the set is at most ``f*`` (Nemirovski, Onn and Rothblum, 2010).
 Two means are tried at each step: the newest cut alone, which is tight where ``f`` is smooth, and a
-running one, in which the slopes from both sides of a kink cancel.
+running one, in which the slopes from both sides of a kink cancel. A bundle method adds the bound
+from a third, its aggregate cut.
 
 A cut that lies above a value is a conflict. It widens the gap by its own size, as unforeseen noise
 would, until `_audit` tells noise from an objective that is not convex.
@@ -10,28 +11,20 @@ would, until `_audit` tells noise from an objective that is not convex.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._objective import _cut
-from sgm_jax._objective._cut import Cut
+from sgm_jax._objective._cut import Cut, Plane
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
 
-class Plane(NamedTuple):
-    """A cut less its error, by its value at the point of the newest cut."""
-
-    value: Array
-    slope: PyTree
-
-
 class Certificate(NamedTuple):
     lower: Array  # The best bound so far.
     newest: Cut
-    mean: Plane
+    mean: Plane  # At the point of the newest cut.
     conflict: Array  # The largest so far,
     witness: PyTree  # and the point at which it arose.
     first: Array  # The value at the start.
@@ -42,14 +35,20 @@ def init(x: PyTree) -> Certificate:
     return Certificate(-none.error, none, Plane(-none.error, none.slope), none.value, x, none.error)
 
 
-def update(old: Certificate, domain: ConvexSet, cut: Cut, best: Array, count: Array) -> Certificate:
-    """Take in a cut whose error is finite. ``best`` is the lowest value so far."""
+def update(
+    old: Certificate, domain: ConvexSet, cut: Cut, given: Array | None, best: Array, count: Array
+) -> Certificate:
+    """Take in a cut whose error is finite, and any bound ``given`` by the method.
+
+    ``best`` is the lowest value so far.
+    """
     x, newest = cut.point, Plane(cut.value - cut.error, cut.slope)
     rise = _tree.dot(old.mean.slope, _tree.sub(x, old.newest.point))
     mean = Plane(old.mean.value + rise - _tree.eps(x) * abs(rise), old.mean.slope)
-    (alone, _), (together, way) = _least(newest, domain, x), _least(mean, domain, x)
+    (alone, _), (together, way) = _cut.least(newest, domain, x), _cut.least(mean, domain, x)
     together -= 4 * _tree.eps(x) * abs(mean.value)
     lower = jnp.fmax(old.lower, jnp.fmax(alone, together))
+    lower = lower if given is None else jnp.fmax(lower, given)
     # Old cuts are loose, so the mean starts afresh when count is 2**k or 3 * 2**k.
     lowest_bit = count & -count
     lasts = (together > -jnp.inf) & (count != lowest_bit) & (count != 3 * lowest_bit)
@@ -61,18 +60,6 @@ def update(old: Certificate, domain: ConvexSet, cut: Cut, best: Array, count: Ar
     conflict, witness = _tree.where(worse, (conflict, x), (old.conflict, old.witness))
     first = jnp.where(old.first < jnp.inf, old.first, best)
     return Certificate(lower, cut, mean, conflict, witness, first)
-
-
-def _least(plane: Plane, domain: ConvexSet, x: PyTree) -> tuple[Array, PyTree]:
-    """The least of ``plane`` over the set, less rounding, and the way there from ``x``."""
-    z = domain.linear_min(plane.slope)
-    way = _tree.sub(z, x)
-    # One sum for both the drop and its rounding error.
-    lowered = jax.tree.map(
-        lambda g, w, a, b: (jnp.conj(g) * w).real - 4 * _tree.eps(x) * abs(g) * (abs(a) + abs(b)),
-        *(plane.slope, way, x, z),
-    )
-    return plane.value + _tree.total(lowered), way
 
 
 def _mix(mean: Plane, newest: Plane, way: PyTree, gap: Array) -> Plane:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._objective import _trust
+from sgm_jax._objective import _kinks, _trust
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
 from sgm_jax._trial import _audit, _certificate, _ergodic
@@ -70,9 +70,10 @@ class Trial(Struct):
 
     def init(self, x0: PyTree, key: Array | None, feasible: Array | bool = True) -> State:
         dtype = _tree.scalar_dtype(x0)
+        kinks = self.method.uses_cuts and _kinks.may_have_kinks(self.problem.value, x0)
         state = State(
             x=x0,
-            memory=self.method._init(x0, self.problem.domain),
+            memory=self.method._init(x0, self.problem.domain, kinks),
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
             key=None if self.problem.oracle is None else key,
@@ -111,7 +112,7 @@ class Trial(Struct):
         status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
         certificate = state.certificate
         if certificate is not None:
-            new = _certificate.update(certificate, setting.domain, cut, best, count)
+            new = _certificate.update(certificate, setting.domain, cut, move.lower, best, count)
             certificate = _tree.where(running & (cut.error < jnp.inf), new, certificate)
             if self.tol is not None:
                 proved = _certificate.gap(certificate, best) <= self.tol

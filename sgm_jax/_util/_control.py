@@ -30,6 +30,15 @@ def where_needed(condition: Array, compute: Callable[[], Any], otherwise: Any) -
     return lax.cond(anywhere(condition), chosen, lambda: otherwise)
 
 
+def update_if(condition: Array, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """``update(carry)`` if ``condition`` holds, and else ``carry``.
+
+    It is a loop of at most one pass, since a branch would copy ``carry`` even when it is skipped.
+    """
+    loop = (condition, carry)
+    return lax.while_loop(lambda loop: loop[0], lambda loop: (~loop[0], update(loop[1])), loop)[1]
+
+
 def repeat_while(
     holds: Callable[[Carry], Array],
     body: Callable[[Carry], Carry],

@@ -3,6 +3,7 @@
 from sgm_jax.methods._auto import auto
 from sgm_jax.methods._base import Method
 from sgm_jax.methods._beta import search
+from sgm_jax.methods._bundle import bundle
 from sgm_jax.methods._paper import (
     constant,
     custom,
@@ -16,6 +17,7 @@ from sgm_jax.methods._weights import weights
 __all__ = [
     "Method",
     "auto",
+    "bundle",
     "constant",
     "custom",
     "diminishing",

@@ -30,6 +30,7 @@ class Move(NamedTuple):
     beta: Array
     valid: Array  # False if a schedule or a traced parameter gave step sizes out of range.
     retreats: Array | bool = False  # Whether the move stands although the oracle failed here.
+    lower: Array | None = None  # A certified bound on the optimal value, if the method has one.
 
 
 class Method(Struct, abc.ABC):
@@ -39,8 +40,8 @@ class Method(Struct, abc.ABC):
     needs_radius = False  # Whether it must be told one on an unbounded set.
 
     @abc.abstractmethod
-    def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:
-        """The memory before the first update."""
+    def _init(self, x: PyTree, domain: ConvexSet, kinks: bool = False) -> PyTree:
+        """The memory before the first update. ``kinks`` says that the objective may have some."""
 
     @abc.abstractmethod
     def _step(

@@ -53,7 +53,7 @@ class LipschitzFree(Rule):
         self.a = _checks.number("a", a, lambda v: 0 <= v <= 1, "in [0, 1]")
         super().__init__(beta, weights)
 
-    def _init(self, x: PyTree, domain: ConvexSet) -> Array:
+    def _init(self, x: PyTree, domain: ConvexSet, kinks: bool = False) -> Array:
         return jnp.zeros((), _tree.scalar_dtype(x))
 
     def _alpha(self, memory: Array, s: Array, norm: Array, beta: Array, setting: Setting) -> _Alpha:

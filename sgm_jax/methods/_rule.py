@@ -42,7 +42,7 @@ class Rule(Method):
             return self._default_weight(s, move.alpha, move.beta)
         return self.weights.at(s, move.alpha, move.beta, setting.horizon)
 
-    def _init(self, x: PyTree, domain: ConvexSet) -> PyTree:
+    def _init(self, x: PyTree, domain: ConvexSet, kinks: bool = False) -> PyTree:
         return None
 
     def _step(

@@ -82,11 +82,11 @@ class ConvexSet(Struct, Geometry):
         of `linear_min` for each coordinate.
         """
         like = _checks.point("like", like)
-        vector, unravel = _coordinates(like)
+        vector, unravel = coordinates(like)
 
         def width(i: Array) -> Array:
             axis = jnp.zeros_like(vector).at[i].set(1)
-            high, low = (_coordinates(self.linear_min(unravel(g)))[0][i] for g in (-axis, axis))
+            high, low = (coordinates(self.linear_min(unravel(g)))[0][i] for g in (-axis, axis))
             return high - low
 
         return _tree.norm(lax.map(width, jnp.arange(vector.size)))
@@ -153,7 +153,7 @@ def is_ours(code: object) -> bool:
     return str(getattr(code, "__module__", "")).startswith(f"{__package__}._")
 
 
-def _coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+def coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """As `_tree.ravel`, with two coordinates for each complex entry."""
     pairs = jax.tree.map(lambda v: jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v, x)
     vector, unravel = _tree.ravel(pairs)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
@@ -158,7 +159,10 @@ class BoxSection(ConvexSet):
         v, normal = (jnp.where(flat.lower < flat.upper, part, 0) for part in (v, flat.weights))
         return unravel(less_normal(v, _tree.ravel(metric)[0], normal))
 
-    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        return metric
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree, exact: ArrayLike = False) -> PyTree:
         """The nearest point in ``metric``, which is Euclid's on a stretched section."""
         v, flat, unravel = self._flat("y", y)
         root = jnp.sqrt(_tree.ravel(metric)[0])

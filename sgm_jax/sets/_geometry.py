@@ -12,6 +12,7 @@ import abc
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
@@ -52,11 +53,21 @@ class Geometry(abc.ABC):
         """``g`` less the normal of the set's plane that keeps ``metric * g`` in that plane."""
         return without_fixed(self, g)
 
-    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        """``metric`` if `retract_in_metric` can be exact in it, and else one like it that can.
+
+        A box takes any. For another set, the default is one number for all entries.
+        """
+        if self.entrywise_bounds(metric) is not None:
+            return metric
+        mean = _tree.size(metric) / _tree.total(jax.tree.map(jnp.reciprocal, metric))
+        return jax.tree.map(lambda d: jnp.full_like(d, mean), metric)
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree, exact: ArrayLike = False) -> PyTree:
         """The point of the set nearest to ``y`` in ``metric``, or a cheaper one close to that.
 
-        Where the metric is all ones, it must be `project`. The default always is, which is exact
-        in any metric for a box. Another set that reports finite room should write its own.
+        It must be the nearest if ``exact``, and ``metric`` then comes from `usable_metric`. The
+        default is `project`. A set other than a box that reports finite room should write its own.
         """
         return self.project(y)
 

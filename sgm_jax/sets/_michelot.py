@@ -54,6 +54,33 @@ def _project_tangent(total: Array, y: Array, z: Array, d_total: Array, d_y: Arra
     return in_plane(kept * d_y, kept, d_total)
 
 
+def project_in_metric(y: Array, metric: Array, total: Array) -> Array:
+    """As `project_vector`, in a diagonal metric: ``max(y - t * metric, 0)``.
+
+    Only the choice of the positive entries needs the loop, so autodiff gives the exact derivative.
+    """
+    metric = metric.astype(y.dtype)
+    fixed_y, fixed_metric, fixed_total = lax.stop_gradient((y, metric, total))
+    levels = fixed_y / fixed_metric
+
+    def above(threshold: Array) -> Array:
+        return levels >= jnp.minimum(threshold, jnp.max(levels))
+
+    def raise_threshold(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, kept = carry[0], above(carry[0])
+        excess = jnp.sum(jnp.where(kept, fixed_y, 0)) - fixed_total
+        new = jnp.maximum(excess / jnp.sum(jnp.where(kept, fixed_metric, 0)), old)
+        return new, (new > old) & jnp.any(kept & ~above(new))
+
+    start = (jnp.max((fixed_y - fixed_total) / fixed_metric), jnp.array(True))
+    kept = above(_control.repeat_while(lambda carry: carry[1], raise_threshold, start)[0])
+    shares = jnp.where(kept, metric, 0) / jnp.sum(jnp.where(kept, metric, 0))
+    z = jnp.where(kept, y, 0)
+    for _ in range(2):  # The second pass makes up for the rounding of a far point.
+        z = z - shares * (jnp.sum(z) - total)
+    return jnp.maximum(z, 0)
+
+
 def support(y: Array, z: Array) -> Array:
     """The positive entries of the projection ``z`` of ``y``. For a total of 0, those next to be."""
     return (z > 0) | (y == jnp.max(y))

@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
@@ -120,8 +121,11 @@ class Product(ConvexSet):
     def tangent_part(self, g: PyTree, metric: PyTree) -> PyTree:
         return self._map(lambda s, part, d: s.tangent_part(part, d), g, metric)
 
-    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
-        return self._map(lambda s, part, d: s.retract_in_metric(part, d), y, metric)
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        return self._map(lambda s, part: s.usable_metric(part), metric)
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree, exact: ArrayLike = False) -> PyTree:
+        return self._map(lambda s, part, d: s.retract_in_metric(part, d, exact), y, metric)
 
     def barrier_squares(self, x: PyTree, step: PyTree, g: PyTree) -> tuple[Array, Array] | None:
         own, plain = [], []
@@ -224,6 +228,9 @@ class Free(ConvexSet):
 
     def nudge(self, x: PyTree) -> PyTree:
         return x
+
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        return metric
 
     def has_flat_faces(self, like: PyTree) -> bool:
         return not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from sgm_jax._util import _checks, _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices
 from sgm_jax.sets._base import ConvexSet, clearance
 from sgm_jax.sets._geometry import less_normal, unlimited
-from sgm_jax.sets._michelot import project_vector
+from sgm_jax.sets._michelot import project_in_metric, project_vector
 
 
 class Simplex(ConvexSet):
@@ -128,15 +129,24 @@ class Simplex(ConvexSet):
         (blocks, restore), scales = self._vectors(g), self._vectors(metric)[0]
         return restore([less_normal(v, d, 1.0) for v, d in zip(blocks, scales, strict=True)])
 
-    def retract_in_metric(self, y: PyTree, metric: PyTree) -> PyTree:
-        """Clip and rescale. With the point as its metric, that projects a slightly shorter step."""
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        return metric
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree, exact: ArrayLike = False) -> PyTree:
+        """Unless ``exact``, clip and rescale. In the point's own metric that is nearly as good."""
 
         def rescale(v: Array, total: Array) -> Array:
             z = jnp.maximum(v, 0)
             return z * (total / jnp.sum(z))
 
-        euclidean = _tree.every(jax.tree.map(lambda d: d == 1, metric))
-        return _control.where_needed(euclidean, lambda: self.project(y), self._map(rescale, y))
+        def nearest() -> PyTree:
+            (blocks, restore), scales = self._vectors(y), self._vectors(metric)[0]
+            each = jnp.vectorize(project_in_metric, signature="(n),(n),()->(n)")
+            return restore(list(map(each, blocks, scales, self._totals(y))))
+
+        if exact is True:
+            return nearest()
+        return _control.where_needed(jnp.asarray(exact), nearest, self._map(rescale, y))
 
     def nudge(self, x: PyTree) -> PyTree:
         x = _checks.point("x", x)

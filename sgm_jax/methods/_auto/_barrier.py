@@ -13,22 +13,22 @@ from jax import Array
 
 from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.methods._auto._leg import Leg
+from sgm_jax.methods._auto._secant import Secant
 from sgm_jax.sets import ConvexSet
 
 _FAR_BETTER = 0.3  # The most that its misfit may be, over that of the ordinary metric.
 
 
 def improve(
-    domain: ConvexSet, leg: Leg, alpha: Array, direction: PyTree, allowed: Array
+    domain: ConvexSet, secant: Secant, alpha: Array, direction: PyTree, allowed: Array
 ) -> tuple[Array, PyTree]:
     """The step size and direction to take in place of these. On most sets they are the same."""
-    x, g = leg.end.x, leg.end.grad
+    x, g = secant.end.x, secant.end.grad
     if jax.eval_shape(domain.barrier_squares, x, x, x) is None:
         return alpha, direction
-    s, y = _tree.sub(x, leg.start.x), _tree.sub(g, leg.start.grad)
+    s, y = _tree.sub(x, secant.start.x), _tree.sub(g, secant.start.grad)
     middle, sy = _tree.add_scaled(x, -0.5, s), _tree.dot(s, y)
-    root = jax.tree.map(jnp.sqrt, leg.end_metric)
+    root = jax.tree.map(jnp.sqrt, secant.end.metric)
     s, y = jax.tree.map(operator.truediv, s, root), jax.tree.map(operator.mul, y, root)
     squares = domain.barrier_squares(middle, s, y)
     assert squares is not None
@@ -39,10 +39,10 @@ def improve(
         return (ss / sy) * (yy / sy) - 1
 
     def step() -> tuple[Array, PyTree]:
-        scaled = jax.tree.map(lambda d, v: spectral.astype(d.dtype) * d * v, leg.end_metric, g)
+        scaled = jax.tree.map(lambda d, v: spectral.astype(d.dtype) * d * v, secant.end.metric, g)
         move = domain.barrier_step(x, scaled)
         return spectral, jax.tree.map(lambda v: v / spectral.astype(v.dtype), move)
 
     fits = misfit(*squares) < _FAR_BETTER * misfit(_tree.dot(s, s), _tree.dot(y, y))
-    usable = allowed & ~leg.restarts & (spectral > 0) & (spectral < jnp.inf)
+    usable = allowed & ~secant.restarts & (spectral > 0) & (spectral < jnp.inf)
     return _control.where_needed(fits & usable, step, (alpha, direction))

@@ -1,10 +1,11 @@
-"""Subgradient steps, for where the objective has kinks.
+"""Subgradient level steps, for more kinks than a bundle can hold.
 
 Each is Polyak's step to a target level a little below the best value. The target comes closer when
 it proves out of reach (Goffin and Kiwiel). Each step is also deflected, so that it does not undo
 the one before (Camerini, Fratta and Maffioli).
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.methods._auto._leg import Leg
+from sgm_jax.methods._auto._secant import Secant
 from sgm_jax.methods._base import Setting
 
 _PATIENCE = 180  # Steps for each target.
@@ -43,23 +44,36 @@ def review(target: Target, best: Array, overflows: Array) -> tuple[Target, Array
     return _tree.where(met | missed, aim(best, depth), target), missed, strayed
 
 
-def step(target: Target, leg: Leg, setting: Setting) -> tuple[Array, PyTree, Target]:
-    """How far and against what direction to step from the end of ``leg``, and the new memory."""
-    (x, g, value), radius = leg.end, setting.radius
+def step(
+    target: Target, secant: Secant, scales: PyTree, setting: Setting
+) -> tuple[Array, PyTree, Target]:
+    """How far and against what direction to step from the end of ``secant``, and the new target."""
+    (x, g, value, metric), radius = secant.end, setting.radius
     excess, tiny = value - target.record + target.depth, jnp.finfo(radius.dtype).tiny
+    scales = _tree.cast_like(scales, x)
+
+    # Slopes, directions and lengths here are in scaled coordinates.
+    def unscaled(v: PyTree) -> PyTree:
+        return jax.tree.map(operator.mul, v, scales)
+
+    def moved(a: PyTree, b: PyTree, over: Array | float = 1.0) -> PyTree:
+        return jax.tree.map(lambda u, v, d: (u - v) / d / jnp.asarray(over, u.dtype), a, b, scales)
 
     def polyak(direction: PyTree, longest: Array) -> Array:
         norm = jnp.maximum(_tree.norm(direction), tiny**0.5)
         return jnp.minimum(excess / norm, longest) / norm
 
     # What points out of the set would only shorten the step.
+    g = unscaled(g)
     probe = polyak(g, radius)
-    landing = setting.domain.project(_tree.add_scaled(x, -probe, g))
-    g = jax.tree.map(lambda a, b: (a - b) / jnp.maximum(probe, tiny).astype(a.dtype), x, landing)
+    landing = setting.domain.retract_in_metric(
+        _tree.add_scaled(x, -probe, unscaled(g)), metric, True
+    )
+    g = moved(x, landing, jnp.maximum(probe, tiny))
 
-    last = _tree.where(leg.restarts, jax.tree.map(jnp.zeros_like, x), _tree.sub(x, leg.start.x))
+    last = moved(x, _tree.where(secant.restarts, x, secant.start.x))
     square = _tree.dot(last, last)
     undoing = jnp.maximum(_tree.dot(g, last), 0) / jnp.maximum(square, tiny)
     direction = _tree.add_scaled(g, -_DEFLECTION * undoing, last)
     target = target._replace(age=target.age + 1, path=target.path + square / radius**2)
-    return polyak(direction, radius / 4), direction, target
+    return polyak(direction, radius / 4), unscaled(direction), target

@@ -11,20 +11,20 @@ from jax import Array
 _MOST_PAIRS = 10
 
 
-class Secants(NamedTuple):
+class Pairs(NamedTuple):
     s: Array  # Steps, in rows.
     y: Array  # The changes of gradient over them.
     inverse: Array  # Of the matrix of s_i . y_j, kept only where pair i is no newer than pair j.
     initial: Array  # The inverse curvature to assume in all other directions.
 
 
-def init(like: Array) -> Secants:
+def init(like: Array) -> Pairs:
     pairs = min(_MOST_PAIRS, like.size)
     rows = jnp.zeros((pairs, like.size), like.dtype)
-    return Secants(rows, rows, jnp.zeros((pairs, pairs), like.dtype), jnp.ones((), like.dtype))
+    return Pairs(rows, rows, jnp.zeros((pairs, pairs), like.dtype), jnp.ones((), like.dtype))
 
 
-def add(old: Secants, s: Array, y: Array, count: Array, keep: Array) -> Secants:
+def add(old: Pairs, s: Array, y: Array, count: Array, keep: Array) -> Pairs:
     """Replace the oldest pair. The others count only if we ``keep`` them."""
     sy, slot = jnp.sum(s * y), count % len(old.s)
     initial = sy / jnp.sum(y * y)
@@ -33,7 +33,7 @@ def add(old: Secants, s: Array, y: Array, count: Array, keep: Array) -> Secants:
     new = jnp.arange(len(old.s)) == slot
     inverse = jnp.where(keep & ~new[:, None] & ~new[None], old.inverse, 0)
     column = jnp.where(new, 1, -_times(inverse, _times(old.s, y))) * pivot
-    return Secants(
+    return Pairs(
         old.s.at[slot].set(s),
         old.y.at[slot].set(y),
         jnp.where(new[None], column[:, None], inverse),
@@ -41,16 +41,16 @@ def add(old: Secants, s: Array, y: Array, count: Array, keep: Array) -> Secants:
     )
 
 
-def bend(secants: Secants, g: Array) -> Array:
+def precondition(pairs: Pairs, g: Array) -> Array:
     """The inverse Hessian times ``g``, over ``initial``. With no pairs, that is ``g``."""
-    s, y, inverse, initial = secants
+    s, y, inverse, initial = pairs
     a = _times(inverse, _times(s, g))
     rest = g - _times(y.T, a)
     pivots = jnp.diagonal(inverse)
     b = _times(inverse.T, a / jnp.where(pivots > 0, pivots * initial, 1) - _times(y, rest))
-    bent = rest + _times(s.T, b)
-    slope = jnp.sum(bent * g)
-    return jnp.where((slope > 0) & (slope < jnp.inf), bent, g)
+    direction = rest + _times(s.T, b)
+    slope = jnp.sum(direction * g)
+    return jnp.where((slope > 0) & (slope < jnp.inf), direction, g)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

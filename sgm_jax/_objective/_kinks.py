@@ -1,0 +1,82 @@
+"""Whether an objective may have kinks, read from its code.
+
+A wrong answer costs only time. If it is yes, `auto` compiles steps that it will not take, and if it
+is no, `auto` meets the kinks with its slower subgradient steps.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from sgm_jax._objective._ties import CHOICES
+from sgm_jax._util import _jaxprs
+from sgm_jax._util._tree import PyTree
+
+# A test for equality only guards a single point. Eigenvalues have kinks where they meet, and the
+# code of a callback is hidden.
+_KINKED = (CHOICES - {"eq", "ne"}) | {
+    "eig",
+    "eigh",
+    "svd",
+    "pure_callback",
+    "io_callback",
+    "ffi_call",
+}
+_ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
+# JAX's smooth functions that choose between formulas.
+_SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus", "log_sigmoid", "logsumexp", "entr"}
+
+
+class _Kind(enum.IntEnum):
+    CONSTANT = 0
+    ROOM = 1  # The point, or a constant less something. A root of it is steep only at a boundary.
+    SMOOTH = 2
+    KINKED = 3
+
+
+def may_have_kinks(fun: Callable[[PyTree], Array], x: PyTree) -> bool:
+    jaxpr = jax.make_jaxpr(fun)(x).jaxpr
+    return _through(jaxpr, [_Kind.ROOM] * len(jaxpr.invars)) == [_Kind.KINKED]
+
+
+def _through(jaxpr: Any, inputs: Sequence[_Kind]) -> list[_Kind]:
+    kinds = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> _Kind:
+        return _Kind.CONSTANT if isinstance(var, core.Literal) else kinds.get(var, _Kind.CONSTANT)
+
+    for eqn in jaxpr.eqns:
+        kinds.update(zip(eqn.outvars, _outputs(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
+    name, worst = eqn.primitive.name, max(inputs, default=_Kind.CONSTANT)
+    inner = list(core.jaxprs_in_params(eqn.params))
+    if worst == _Kind.CONSTANT or name == "stop_gradient":
+        kind = _Kind.CONSTANT
+    elif worst == _Kind.KINKED or name in _KINKED or (worst == _Kind.SMOOTH and _is_root(eqn)):
+        kind = _Kind.KINKED
+    elif eqn.params.get("name") in _SMOOTH_CALLS:
+        kind = _Kind.SMOOTH
+    elif name in ("jit", "custom_jvp_call"):
+        return _through(inner[0], inputs)
+    elif any(e.primitive.name in _KINKED | _ROOTS for j in inner for e in _jaxprs.equations(j)):
+        kind = _Kind.KINKED
+    elif name == "sub" and inputs[0] == _Kind.CONSTANT:
+        kind = _Kind.ROOM
+    else:
+        kind = worst if name in ("slice", "squeeze", "reshape") else _Kind.SMOOTH
+    return [kind] * len(eqn.outvars)
+
+
+def _is_root(eqn: Any) -> bool:
+    """Whether ``eqn`` may be the root in a norm."""
+    if eqn.primitive.name == "pow" and isinstance(eqn.invars[1], core.Literal):
+        return bool(np.any(np.less(eqn.invars[1].val, 1)))
+    return eqn.primitive.name in _ROOTS

@@ -1,0 +1,84 @@
+"""When `auto` changes from one kind of step to another.
+
+    AFFINE -> PLAIN -> LEVEL -> AFFINE ...     as each one stalls
+    AFFINE or PLAIN -> BUNDLE -> AFFINE        on signs of kinks, or a stall, if the bundle is due
+
+A gap here is only a measure of progress. It may trust the radius, and it certifies nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sgm_jax._util import _tree
+from sgm_jax.methods._adaptive import Point
+from sgm_jax.methods._auto._secant import Origin
+
+AFFINE, PLAIN, LEVEL, BUNDLE = range(4)
+
+_EPOCH = 50  # Steps between two looks at the progress of spectral steps.
+_SIGNS_OF_KINKS = 4
+_PATIENCE, _PATIENCE_PER_CUT = 40, 3  # Bundle steps in which the gap must halve.
+_BACK_OFF = 4  # After a bundle has stalled, the next waits until the run is so many times as long.
+_NEVER = 2**31 - 1
+
+
+class Progress(NamedTuple):
+    """How spectral steps are doing. The gaps are those of single cuts."""
+
+    record: Array  # The best value when this epoch began.
+    gain: Array  # How much the last one lowered it.
+    gap: Array  # The least in this epoch,
+    last_gap: Array  # in the one before,
+    first_gap: Array  # and in the very first.
+
+
+def review_spectral(old: Progress, best: Array, gap: Array, age: Array) -> tuple[Progress, Array]:
+    """The progress with one more step, and whether it has stalled."""
+    gap, gain = jnp.fmin(old.gap, gap), old.record - best
+    first = jnp.where(old.first_gap < jnp.inf, old.first_gap, gap)
+    # Where f is smooth, gains shrink with the square of the gap. At a kink the gap stays.
+    stalled = (gain <= 1e-3 * gap * jnp.fmin(gap / first, 1)) & (gap >= old.last_gap / 2)
+    ends = age % _EPOCH == 0
+    fresh = Progress(best, gain, jnp.full_like(gap, jnp.inf), gap, first)
+    return _tree.where(ends, fresh, old._replace(gap=gap)), ends & stalled
+
+
+class Watch(NamedTuple):
+    """What decides when bundle steps begin and end."""
+
+    gap: Array  # The gap when it last halved.
+    tally: Array  # Since then: the signs of kinks, or during bundle steps, all steps.
+    due: Array  # The first step at which they may begin.
+
+
+def first_watch(like: Array) -> Watch:
+    return Watch(jnp.full_like(like, jnp.inf), *[jnp.zeros((), jnp.int32)] * 2)
+
+
+def shows_kink(origin: Origin, here: Point) -> Array:
+    """Whether the trapezoid rule fails over a step.
+
+    It is exact for a quadratic. Across a kink it is off by up to half the change of slope.
+    """
+    s = _tree.sub(here.x, origin.x)
+    before, after = _tree.dot(origin.grad, s), _tree.dot(here.grad, s)
+    defect = abs(here.value - origin.value - (before + after) / 2)
+    return defect > 0.2 * (after - before) + 16 * here.error
+
+
+def review_watch(
+    old: Watch, bundling: Array, sign: Array, gap: Array, noise: Array, count: Array, cuts: int
+) -> tuple[Watch, Array]:
+    """The watch after one more step, and whether bundle steps begin or, if ``bundling``, end.
+
+    They end for good once the ``gap`` is down to the ``noise`` in the values.
+    """
+    halved = gap < old.gap / 2
+    tally = jnp.where(halved, 0, old.tally + (bundling | sign).astype(jnp.int32))
+    done = bundling & (gap <= noise)
+    ends = done | (bundling & (tally >= _PATIENCE + _PATIENCE_PER_CUT * cuts))
+    later = jnp.where(done, _NEVER, _BACK_OFF * jnp.minimum(count, _NEVER // _BACK_OFF))
+    watch = Watch(jnp.where(halved, gap, old.gap), tally, jnp.where(ends, later, old.due))
+    return watch, jnp.where(bundling, ends, tally >= _SIGNS_OF_KINKS)
