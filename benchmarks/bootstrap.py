@@ -1,10 +1,12 @@
-"""A bootstrap of a deconvolution: `solve_batch` against a loop over Clarabel, in float64.
+"""Bootstraps with `solve_batch`, against loops over other solvers, in float64.
 
     python benchmarks/bootstrap.py [FILE.npz] [--quick]
+    python benchmarks/bootstrap.py --deviations [--quick]
 
-A file holds a matrix `L`, weights `w` and their count `N`. Without one, the data are generated at
-the shape of the 1918 flu deaths in Philadelphia. Both sides solve every resample to a gap of 1e-4.
-CVXPY translates the model once, with the weights as a parameter.
+The first is a deconvolution, which both sides solve to a gap of 1e-4. A file holds a matrix `L`,
+weights `w` and their count `N`. Without one, the data are generated at the shape of the 1918 flu
+deaths in Philadelphia. The second fits least absolute deviations, to 1e-6. CVXPY translates each
+model once, with the weights as a parameter.
 """
 
 import argparse
@@ -17,6 +19,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 from contenders import measure, workloads
+from nonsmooth import deviations
 
 import sgm_jax as sgm
 
@@ -37,43 +40,65 @@ def clarabel(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda resamples: np.array([solve(counts) for counts in resamples])
 
 
+Contest = tuple[measure.Job, dict[str, measure.Job]]
+
+
+def deconvolution(matrix: np.ndarray, counts: np.ndarray, size: int) -> Contest:
+    matrix, counts = matrix[counts > 0], counts[counts > 0]
+    draws = np.random.default_rng(0).multinomial(round(counts.sum()), counts / counts.sum(), size)
+    problem = sgm.problems.mixture_weights(matrix, counts)
+    ours = functools.partial(
+        sgm.solve_batch, problem, args={"weights": draws}, tol=TOL, steps=10**4
+    )
+    return ours, {"Clarabel": functools.partial(clarabel(matrix), draws)}
+
+
+def least_deviations(size: int) -> Contest:
+    draws = deviations.resamples(size)
+    peers = {
+        "HiGHS": deviations.with_cvxpy(cp.HIGHS),
+        "Clarabel": deviations.with_cvxpy(cp.CLARABEL),
+        "HiGHS on the dual": deviations.highs_on_the_dual(),
+    }
+    jobs: dict[str, measure.Job] = {k: functools.partial(v, draws) for k, v in peers.items()}
+    return functools.partial(deviations.ours(), draws), jobs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE.npz")
+    parser.add_argument("--deviations", action="store_true", help="fit least deviations")
     parser.add_argument("--quick", action="store_true", help="32 resamples, in one round")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    try:
-        matrix, counts = workloads.flu_data(options.file)
-    except ValueError as error:
-        parser.error(str(error))
-    matrix, counts = matrix[counts > 0], counts[counts > 0]
     size = 32 if options.quick else 1000
-    draws = np.random.default_rng(0).multinomial(round(counts.sum()), counts / counts.sum(), size)
+    if options.deviations:
+        ours, peers = least_deviations(size)
+    else:
+        try:
+            ours, peers = deconvolution(*workloads.flu_data(options.file), size)
+        except ValueError as error:
+            parser.error(str(error))
 
-    problem = sgm.problems.mixture_weights(matrix, counts)
-    ours = functools.partial(
-        sgm.solve_batch, problem, args={"weights": draws}, tol=TOL, steps=10**4
-    )
-    jobs = {"sgm_jax": ours, "Clarabel": functools.partial(clarabel(matrix), draws)}
-    first = measure.seconds(ours)
-    result, values = ours(), jobs["Clarabel"]()
-    times = measure.interleave(jobs, 1 if options.quick else 3)
+    first, result = measure.seconds(ours), ours()
+    difference = max(np.max(abs(result.value - peer())) for peer in peers.values())
+    times = measure.interleave({"sgm_jax": ours} | peers, 1 if options.quick else 3)
     report = {
         "machine": measure.machine(),
         "resamples": size,
-        "certified": int(np.sum(result.gap <= TOL)),
+        "certified": int(np.sum(result.converged)),
         "median steps": float(np.median(result.steps)),
-        "largest difference of values": float(np.max(abs(result.value - values))),
+        "largest difference of values": float(difference),
         "first call with compilation, s": first,
         **{f"{name}, s": float(np.median(seconds)) for name, seconds in times.items()},
-        "Clarabel / sgm_jax": float(np.median(times["Clarabel"] / times["sgm_jax"])),
+        **{f"{k} / sgm_jax": float(np.median(times[k] / times["sgm_jax"])) for k in peers},
     }
     options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "bootstrap.json").write_text(json.dumps(report, indent=1))
+    name = "bootstrap_deviations.json" if options.deviations else "bootstrap.json"
+    (options.out / name).write_text(json.dumps(report, indent=1))
     print(json.dumps(report, indent=1))
 
 

@@ -1,7 +1,8 @@
 """Looks for silent wrong answers on generated convex problems. Exits with 1 if it finds any.
 
 An answer is wrong if its point is infeasible, if ``value - gap`` is above the optimum, if its
-status is ``NOT_CONVEX``, or if ``auto`` fails. generated/forms.py has the problems and the judge.
+status is ``NOT_CONVEX``, or if ``auto`` or ``bundle`` fails. generated/forms.py has the problems
+and the judge.
 """
 
 import argparse
@@ -11,19 +12,19 @@ import sys
 import jax
 import numpy as np
 from contenders.measure import device
-from generated.forms import Form, Outcome
+from generated.forms import ADAPTIVE, METHODS, Form, Outcome
 from generated.regions import REGIONS
 
 _RULES = ("normalized", "projected", "lipschitz_free")
 _BATCHES = 5
 
 
-def form(seed: int) -> Form:
+def form(seed: int, method: str | None = None) -> Form:
     """The first 18 seeds have each set in both dtypes, and with both kinds of method."""
     region, turn = list(REGIONS)[seed % len(REGIONS)], seed // len(REGIONS)
     dtype = (np.float64, np.float32)[(seed % len(REGIONS) + turn) % 2]
     auto = (seed % len(REGIONS) // 2 + turn) % 2 == 0
-    return Form(seed, region, dtype, "auto" if auto else _RULES[seed % 3])
+    return Form(seed, region, dtype, method or ("auto" if auto else _RULES[seed % 3]))
 
 
 def main() -> int:
@@ -31,6 +32,7 @@ def main() -> int:
     parser.add_argument("--forms", type=int, default=10, help="compiled programs")
     parser.add_argument("--problems", type=int, default=1000, help="data sets for each form")
     parser.add_argument("--seed", type=int, default=0, help="that of the first form")
+    parser.add_argument("--method", choices=METHODS, help="for every form; by default they vary")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
@@ -38,9 +40,9 @@ def main() -> int:
     tally: collections.Counter[tuple[str, str]] = collections.Counter()
     wrong = 0
     for seed in range(options.seed, options.seed + options.forms):
-        drawn = form(seed)
+        drawn = form(seed, options.method)
         outcomes: list[Outcome] = list(drawn.run(_BATCHES, -(-options.problems // _BATCHES)))
-        kind = "auto" if drawn.method == "auto" else "paper rules"
+        kind = drawn.method if drawn.method in ADAPTIVE else "paper rules"
         tally.update((kind, outcome.status.name) for outcome in outcomes)
         error, gap = np.median([(outcome.error, outcome.gap) for outcome in outcomes], 0)
         print(f"{drawn.name}; median error {error:.0e} and gap {gap:.0e}", flush=True)

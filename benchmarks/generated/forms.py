@@ -26,10 +26,12 @@ from sgm_jax import Status
 
 METHODS = {
     "auto": sgm.methods.auto(),
+    "bundle": sgm.methods.bundle(),
     "normalized": sgm.methods.normalized(),
     "lipschitz_free": sgm.methods.lipschitz_free(),
     "projected": sgm.methods.normalized(beta=1.0),
 }
+ADAPTIVE = ("auto", "bundle")  # These step back from a failure, so they must survive.
 _ROWS, _TERMS, _STEPS = 5, 4, 400
 _SIZES = 2.0 ** np.array([0, -27, 27, -10, 10])  # From 7e-9 to 1e8, and exact in both dtypes.
 
@@ -148,7 +150,7 @@ class Form:
             "infeasible": self.evaluate(point)[1] > 16 * epsilon,
             "false certificate": gap < np.inf and value - gap > optimum + slack,
             "false alarm": status == Status.NOT_CONVEX,
-            "auto failed": self.method == "auto" and status > Status.NOT_CONVEX,
+            "auto failed": self.method in ADAPTIVE and status > Status.NOT_CONVEX,
         }
         fault = next((name for name, found in faults.items() if found), None)
         return Outcome(status, fault, ours - optimum, gap)
