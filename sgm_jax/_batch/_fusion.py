@@ -49,7 +49,7 @@ def reloaded(value: Array) -> Array:
 
     LLVM would make a masked store of that choice, which is many times slower on AMD's CPUs.
     """
-    if not jnp.issubdtype(value.dtype, jnp.floating):
+    if not jnp.issubdtype(jax.typeof(value).dtype, jnp.floating):
         return value
     return lax.select(value == value, value, lax.full_like(value, jnp.nan))
 
