@@ -89,10 +89,11 @@ def _observe(
         state.control, state.forecast, fall, jnp.where(usable, error, jnp.inf), gap
     )
     control = _tree.where(_probes(count - 1), state.control, control)
-    slopes = _proximity.typical_slopes(state.slopes, here.grad)
-    # The metric stays as it is over null steps, or they need not converge.
+    slopes, misjudged = _proximity.typical_slopes(state.slopes, here.grad)
+    # The metric seldom changes over null steps, or they need not converge.
     t = jnp.where(restarts, 0, control.t)
-    metric = _tree.where(serious, _proximity.metric(slopes, center, t, gap, setting), state.metric)
+    metric = _proximity.metric(slopes, center, t, gap, setting)
+    metric = _tree.where(serious | misjudged, metric, state.metric)
     opening = _proximity.Control(_proximity.first_t(here.grad, metric, gap), jnp.int32(0))
     return state._replace(
         cuts=cuts,

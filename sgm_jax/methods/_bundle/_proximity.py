@@ -1,5 +1,6 @@
 """How long the steps are: the proximal parameter ``t``, and a scale for each coordinate."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from sgm_jax.methods._base import Setting
 from sgm_jax.methods._scaling import log_mean, relative_squares
 
 _MEMORY = 20  # Steps over which the size of a slope is averaged.
+_MOST_LAG = 100.0
 _LEEWAY = 3.0  # The factor by which slopes may differ before they change the scale.
 _NEAR, _NEGLIGIBLE = 10.0, 1e-2  # See `metric`.
 _LEAST_SHARE = 1e-8
@@ -53,15 +55,22 @@ def is_serious(forecast: Forecast, fall: Array) -> Array:
     return (fall > 0) & (fall >= forecast.decrease / 10)
 
 
-def typical_slopes(logs: PyTree, g: PyTree) -> PyTree:
-    """A running mean of the logarithm of each slope. It is infinite until one is not zero."""
+def typical_slopes(logs: PyTree, g: PyTree) -> tuple[PyTree, Array]:
+    """A running mean of the logarithm of each slope, and whether one was far too low.
 
-    def mean(old: Array, slope: Array) -> Array:
-        new = jnp.log(abs(slope).astype(old.dtype))
-        both = old + (new - old) / _MEMORY
+    A mean is minus infinity until its slope is not zero. A slope may also be tiny by chance, so a
+    mean never lags far below the newest.
+    """
+
+    def mean(old: Array, new: Array) -> Array:
+        both = jnp.maximum(old + (new - old) / _MEMORY, new - math.log(_MOST_LAG))
         return jnp.where(jnp.isfinite(new), jnp.where(jnp.isfinite(old), both, new), old)
 
-    return jax.tree.map(mean, logs, g)
+    def is_close(old: Array, new: Array) -> Array:
+        return ~(jnp.isfinite(old) & (new - old > 2 * math.log(_MOST_LAG)))
+
+    news = jax.tree.map(lambda old, slope: jnp.log(abs(slope).astype(old.dtype)), logs, g)
+    return jax.tree.map(mean, logs, news), ~_tree.every(jax.tree.map(is_close, logs, news))
 
 
 def metric(logs: PyTree, center: PyTree, t: Array, gap: Array, setting: Setting) -> PyTree:
