@@ -35,7 +35,7 @@ class Protocol(Struct):
     def code(self, trial: Trial, state: State, status: Array, error: Array) -> Array:
         lost = status == Status.NO_SUBGRADIENT
         named = _control.where_needed(
-            lost, lambda: trial._diagnose(status, state.x).astype(status.dtype), status
+            lost, lambda: trial.diagnose(status, state.x).astype(status.dtype), status
         )
         below = _refutes_f_star(trial.problem, error, self.tol)
         success = is_alive(status) & (error <= self.tol)

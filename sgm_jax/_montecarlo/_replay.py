@@ -13,7 +13,7 @@ from sgm_jax._montecarlo import _experiment, _instances
 from sgm_jax._montecarlo._protocol import Protocol
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result
-from sgm_jax._solve._solve import _history_stride, make_trial
+from sgm_jax._solve._solve import history_stride, make_trial
 from sgm_jax._util import _checks, _keys, _limits, _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
@@ -56,7 +56,7 @@ def replay(
     problem, instances = _instances.resolve(problem, key)
     trial, key = make_trial(problem, method, steps, None), _keys.batch_invariant(key)
     _limits.check_results(problem.x0, len(indices))
-    every = _history_stride(history, trial, len(indices))
+    every = history_stride(history, trial, len(indices))
     trial, sampler = _experiment.traced(trial, sampler, instances, key)
     return _reruns.rerun(Experiment(trial, Protocol(sampler, None), instances), key, indices, every)
 

@@ -64,7 +64,7 @@ def solve(
     if tol is not None:
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
-    every = _history_stride(history, trial, trials=1)
+    every = history_stride(history, trial, trials=1)
     key = _oracle_key(problem, key)
 
     def run(trial: Trial, key: Array | None) -> Result:
@@ -113,7 +113,7 @@ def solve_batch(
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
     x0, args, trials = _rows.check(problem, x0, args)
-    every = _history_stride(history, trial, trials)
+    every = history_stride(history, trial, trials)
     key = _oracle_key(problem, key)
 
     def run(trial: Trial, key: Array | None, x0: PyTree, args: PyTree) -> Result:
@@ -154,7 +154,7 @@ def _oracle_key(problem: Problem, key: Array | None) -> Array | None:
     return None if key is None or problem.oracle is None else _keys.batch_invariant(key)
 
 
-def _history_stride(history: bool | int, trial: Trial, trials: int) -> int:
+def history_stride(history: bool | int, trial: Trial, trials: int) -> int:
     """The number of steps between rows, or 0 for no history. Refuses one that cannot fit."""
     every = int(history) if isinstance(history, bool) else _checks.count("history", history, 0)
     if not every:

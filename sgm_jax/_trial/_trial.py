@@ -168,7 +168,7 @@ class Trial(Struct):
         assert state.steps is not None
         problem, x, value = self.problem, state.x_best, state.best
         status, gap = self.verdict(state)
-        status = self._diagnose(status, state.x)
+        status = self.diagnose(status, state.x)
         x_avg, bound = x, jnp.full_like(value, jnp.inf)
         if state.average is not None and state.bound is not None:
             assert isinstance(self.method, Rule)
@@ -196,7 +196,7 @@ class Trial(Struct):
         radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))
         return Setting(self.problem.domain, radius, self.steps, self.problem.value)
 
-    def _diagnose(self, status: Array, x: PyTree) -> Array:
+    def diagnose(self, status: Array, x: PyTree) -> Array:
         """Tell the kinds of failure apart. The loop only notes that the oracle failed."""
         problem = self.problem
         inside = (status == Status.NO_SUBGRADIENT) & problem.domain.is_interior(x)
