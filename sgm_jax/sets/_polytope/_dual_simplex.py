@@ -137,7 +137,7 @@ def _below_bound(rows: Rows, g: Array, z: Array, multipliers: Array, solver: Arr
     level = (reduced == 0) | (jnp.isinf(cheap) & (abs(reduced) <= doubt))
     sizes = jnp.sign(multipliers) * (times(abs(rows.a), abs(z)) + abs(rows.b))
     gap = times(reduced, jnp.where(level, 0, z - cheap))
-    gap += times(multipliers, rows.excess(z) + eps * sizes)
+    gap += times(multipliers, rows.excess(z) + eps / 2 * sizes)
     corner = jnp.where(g > 0, rows.lower, jnp.where(g < 0, rows.upper, z))
     gap = jnp.minimum(gap, times(g, z - corner))  # What multipliers of zero prove.
 

@@ -32,20 +32,30 @@ class Iterate(NamedTuple):
     unmet: Array
 
 
+class Direction(NamedTuple):
+    multipliers: Array  # Their change, of which the largest is 1.
+    rates: Array  # ``multipliers @ a``.
+    slope: Array  # Of the dual,
+    doubt: Array  # and how much of that may be rounding.
+    full: Array  # The length of Newton's step, or 0 if the dual is linear.
+    real: Array  # Whether any of the excess is more than rounding.
+
+
 def solve(rows: Rows, y: Array, metric: Array, spare: Array | None) -> Array:
     """The nearest point, or NaN if the set is empty.
 
     With ``spare``, each row keeps a slack of a few roundings, but of no more than that.
     """
     count, size = rows.a.shape
-    root, zero = jnp.sqrt(metric), negligible(rows)
 
     def judged(old: Iterate) -> Iterate:
         x = rows.clip(old.shifted)
         excess, noise = rows.excess(x), rows.rounding(x)
         if spare is not None:
             excess += jnp.minimum(SAFE * noise, spare)
-        allowed = jnp.where(old.lenience > 1, old.lenience / 2 * (noise + rows.leakage(x)), noise)
+        # A row of tiny entries is met to its own rounding, unless that takes too long.
+        strict = (old.lenience == 1) & (old.passes < 10 + 2 * count)
+        allowed = jnp.maximum(old.lenience / 2, 1) * (noise + ~strict * rows.leakage(x))
         off = jnp.where(rows.equal | (old.multipliers > 0), abs(excess), excess)
         return old._replace(excess=excess, noise=noise, unmet=~jnp.all(off <= allowed))
 
@@ -54,41 +64,10 @@ def solve(rows: Rows, y: Array, metric: Array, spare: Array | None) -> Array:
         return now.unmet & hopeful & jnp.isfinite(now.excess).all()
 
     def advance(old: Iterate) -> Iterate:
-        violated = (old.excess > old.noise) & ~old.resting
-        working = rows.equal | (old.multipliers > 0) | violated
-        free = (rows.lower <= old.shifted) & (old.shifted <= rows.upper) & (rows.lower < rows.upper)
-        scale, u, sigma, vt = factor(
-            jnp.where(working[:, None] & free[None], rows.a * root[None], 0)
-        )
-        scale = jnp.where(working, scale, 0)
-
-        # The excess along each singular vector. What rounding explains must not be magnified.
-        unit = jnp.max(abs(scale * old.excess))
-        parts = times(scale * old.excess / unit, u)
-        doubts = times(scale * old.noise / unit, abs(u))
-        real, flat = abs(parts) > old.lenience / 2 * doubts, sigma <= zero
-        linear = jnp.any(
-            real & flat & (abs(parts) > 0.01 * jnp.max(jnp.where(real, abs(parts), 0)))
-        )
-        chosen = jnp.where(linear, real & flat, (real & ~flat) | (sigma > 0.1))
-        inverse = jnp.where(chosen, 1 / jnp.where(flat, 1, sigma), 0)
-        weights = parts * inverse * inverse
-        direction = scale * times(u, weights)
-        longest = jnp.max(abs(direction))
-        direction = direction / longest
-
-        # The right singular vectors give the same rates without the cancellation.
-        rates = times(direction, rows.a)
-        accurate = times(jnp.where(linear, 0, parts * inverse / longest), vt) / root
-        better = free & ~linear & (root * jnp.max(abs(weights)) > jnp.max(abs(parts * inverse)))
-        rates = jnp.where(better, accurate, jnp.where(linear & (abs(rates) <= zero), 0, rates))
-
-        slope, doubt = (
-            unit * (jnp.sum(v) / longest) for v in (weights * parts, abs(weights) * doubts)
-        )
-        full = jnp.where(linear, 0, unit * longest)
-        length = _line_search(rows, old.shifted, rates, metric, slope, doubt / 4, full)
-        falls = ~rows.equal & (direction < -zero)
+        way = _direction(rows, old, jnp.sqrt(metric))
+        direction, rates = way.multipliers, way.rates
+        length = _line_search(rows, old.shifted, metric, way)
+        falls = ~rows.equal & (direction < -negligible(rows))
         limits = jnp.where(falls, old.multipliers / -direction, jnp.inf)
         length = jnp.minimum(length, jnp.min(limits))
 
@@ -96,7 +75,7 @@ def solve(rows: Rows, y: Array, metric: Array, spare: Array | None) -> Array:
         blocked = moves & (limits <= length)
         multipliers = old.multipliers + length * direction
         multipliers = jnp.where(rows.equal, multipliers, jnp.where(blocked, 0, multipliers.clip(0)))
-        stalls = ~(moves & real.any()) & ~old.resting.any() & ~blocked.any()
+        stalls = ~moves | ~(way.real | old.resting.any() | blocked.any())
         new = old._replace(
             shifted=jnp.where(moves, old.shifted - length * (metric * rates), old.shifted),
             multipliers=jnp.where(moves, multipliers, old.multipliers),
@@ -112,13 +91,48 @@ def solve(rows: Rows, y: Array, metric: Array, spare: Array | None) -> Array:
     return jnp.where(end.unmet, jnp.nan, rows.clip(end.shifted))
 
 
-def _line_search(
-    rows: Rows, shifted: Array, rates: Array, metric: Array, slope: Array, doubt: Array, full: Array
-) -> Array:
+def _direction(rows: Rows, old: Iterate, root: Array) -> Direction:
+    """Newton's direction, or one in which the dual is linear. ``root`` is that of the metric."""
+    zero = negligible(rows)
+    violated = (old.excess > old.noise) & ~old.resting
+    working = rows.equal | (old.multipliers > 0) | violated
+    free = (rows.lower <= old.shifted) & (old.shifted <= rows.upper) & (rows.lower < rows.upper)
+    scale, u, sigma, vt = factor(jnp.where(working[:, None] & free[None], rows.a * root[None], 0))
+    scale = jnp.where(working, scale, 0)
+
+    # The excess along each singular vector. What rounding explains must not be magnified.
+    unit = jnp.max(abs(scale * old.excess))
+    parts = times(scale * old.excess / unit, u)
+    doubts = times(scale * old.noise / unit, abs(u))
+    real, flat = abs(parts) > old.lenience / 2 * doubts, sigma <= zero
+    # Rounding also tilts the singular vectors, which leaks the other parts into the flat ones.
+    sizes = jnp.where(real, abs(parts), 0)
+    leak = jnp.minimum(zero * jnp.sum(jnp.where(flat, 0, sizes / sigma)), 0.01 * sizes.max())
+    linear = jnp.any(flat & (sizes > leak))
+    chosen = jnp.where(linear, real & flat, (real & ~flat) | (sigma > 0.1))
+    inverse = jnp.where(chosen, 1 / jnp.where(flat, 1, sigma), 0)
+    weights = parts * inverse * inverse
+    direction = scale * times(u, weights)
+    longest = jnp.max(abs(direction))
+    direction = direction / longest
+
+    # The right singular vectors give the same rates without the cancellation.
+    rates = times(direction, rows.a)
+    accurate = times(jnp.where(linear, 0, parts * inverse / longest), vt) / root
+    better = free & ~linear & (root * jnp.max(abs(weights)) > jnp.max(abs(parts * inverse)))
+    rates = jnp.where(better, accurate, jnp.where(linear & (abs(rates) <= zero), 0, rates))
+
+    slope, doubt = (unit * (jnp.sum(v) / longest) for v in (weights * parts, abs(weights) * doubts))
+    full = jnp.where(linear, 0, unit * longest)
+    return Direction(direction, rates, slope, doubt / 4, full, real.any())
+
+
+def _line_search(rows: Rows, shifted: Array, metric: Array, way: Direction) -> Array:
     """The step that uses up the dual's ``slope``, which is often Newton's ``full`` one, or inf.
 
     The slope falls at a fixed rate for each entry, while that entry is between its bounds.
     """
+    _, rates, slope, doubt, full, _ = way
     speed = metric * rates
     a, b = (shifted - rows.lower) / speed, (shifted - rows.upper) / speed
     enters = jnp.where(speed == 0, 0, jnp.minimum(a, b).clip(0))
@@ -136,9 +150,14 @@ def _line_search(
         abs(used(full) - slope) <= doubt + 16 * jnp.finfo(slope.dtype).eps * slope
     )
 
+    # If the slope is used up just as the last entry stops, rounding must not carry the step on.
+    most, eps = times(speed * rates, stays), float(jnp.finfo(slope.dtype).eps)
+    ends = most > (1 - eps**0.5) * slope
+    wanted = jnp.where(ends, jnp.minimum(slope - doubt, (1 - 16 * eps) * most), slope - doubt)
+
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         short, step = carry
-        falls_short = used(lax.bitcast_convert_type(short + step, slope.dtype)) < slope - doubt
+        falls_short = used(lax.bitcast_convert_type(short + step, slope.dtype)) < wanted
         return jnp.where(falls_short, short + step, short), step >> 1
 
     start = jnp.zeros((), integer), jnp.where(exact, 0, 1 << (bits - 2)).astype(integer)
