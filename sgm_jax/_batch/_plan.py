@@ -78,7 +78,9 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
     """The plan for ``trial``, where each has its own ``args`` of these types."""
     # A function of this plan's own, so that JAX keeps the trace just as long as we keep the plan.
     step = jax.make_jaxpr(lambda trial, args, i, state: trial.with_args(args).step(state, i)[0])
-    state = jax.eval_shape(lambda t: t.init(t.problem.x0, jax.random.key(0)), trial)
+    state = jax.eval_shape(
+        lambda t, args: t.with_args(args).init(t.problem.x0, jax.random.key(0)), trial, args
+    )
     graph = Graph.of(step(trial, args, jax.ShapeDtypeStruct((), jnp.int32), state))
     roles = ((trial, False), (args, True), (0, False), (state, True))
     own = [differs for tree, differs in roles for _ in jax.tree.leaves(tree)]
