@@ -40,6 +40,7 @@ nav:
       - Choosing a method: choosing.md
       - Sets: sets.md
       - Ready-made problems: problems.md
+      - Derivatives: derivatives.md
       - Data, modes and limits: inputs.md
   - Train a model: optax.md
   - Measure success rates:

@@ -36,6 +36,9 @@ def solve(
 ) -> Result:
     """Minimize ``problem`` from its ``x0``. Composes with ``jit`` and ``vmap``.
 
+    The result's ``x`` and ``value`` can be differentiated once, in either mode, in ``args``, in
+    closed-over values and in the set's numbers. A derivative that is not known is NaN.
+
     Args:
         problem: What to minimize.
         method: From `sgm_jax.methods`. By default ``auto()``, or ``lipschitz_free()`` if the
