@@ -11,11 +11,15 @@ import numpy as np
 _SETTINGS = ("key", "steps", "tol", "dtype", "problem", "method")
 
 
+class UnreadableError(ValueError):
+    """A stored document is damaged, or is of a later release."""
+
+
 @contextlib.contextmanager
 def reading(kind: str, version: Any, newest: int) -> Iterator[None]:
     """A block that reads a document of that ``version``. Whatever goes wrong in it is damage."""
     if isinstance(version, int | float) and version > newest:
-        raise ValueError(
+        raise UnreadableError(
             f"This {kind} has format_version {version}, but this release reads up to {newest}. "
             "Upgrade sgm-jax."
         )
@@ -23,9 +27,11 @@ def reading(kind: str, version: Any, newest: int) -> Iterator[None]:
         if version not in range(1, newest + 1):
             raise ValueError(f"its format_version is {version!r}, not a version number")
         yield
+    except UnreadableError:  # A document within this one has said what is wrong with it.
+        raise
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"This {kind} is damaged: {reason}. Run it again.") from None
+        raise UnreadableError(f"This {kind} is damaged: {reason}. Run it again.") from None
 
 
 def whole(value: Any) -> int:
