@@ -63,7 +63,7 @@ def project_iterates(state: optax.OptState, domain: ConvexSet, moves: jax.Array)
         return isinstance(node, optax.contrib.ScheduleFreeState)
 
     def project(factor: ConvexSet | None, z: PyTree) -> PyTree:
-        return z if factor is None else sharded_as(z, type(factor).project, factor, z)
+        return z if factor is None else sharded_as(z, lambda s, z: s.project(z), factor, z)
 
     def mend(node: Any) -> Any:
         if not is_schedule_free(node):

@@ -11,10 +11,11 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sgm_jax._util import _tree
+from sgm_jax._util import _checks, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._entry import entry_points
 
@@ -36,7 +37,13 @@ class Geometry(abc.ABC):
 
         The slope along a fixed entry is ignored, so it may be infinite.
         """
-        return None
+        bounds = self.entrywise_bounds(like)
+        if bounds is None:
+            return None
+        fixed = jax.tree.map(jnp.equal, *bounds)
+        return (
+            fixed if _checks.is_traced(fixed) or any(map(np.any, jax.tree.leaves(fixed))) else None
+        )
 
     def has_flat_faces(self, like: PyTree) -> bool:
         """Whether the set has no faces but planes of equality and those of `room_to_bounds`."""

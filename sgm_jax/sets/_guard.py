@@ -37,11 +37,20 @@ def _length(name: str, out: Any, like: PyTree) -> Array:
     return jnp.asarray(out, _tree.scalar_dtype(like))
 
 
+def _sides(name: str, out: Any, like: PyTree) -> tuple[PyTree, PyTree] | None:
+    if out is None:
+        return None
+    if not isinstance(out, tuple | list) or len(out) != 2:
+        raise ValueError(f"{name} must return a pair, the lower side and the upper; got {out!r}.")
+    lower, upper = (_checks.broadcast(f"A result of {name}", side, like) for side in out)
+    return _tree.cast_like(lower, like), _tree.cast_like(upper, like)
+
+
 def _is_scalar(out: Any) -> bool:
     return jax.tree_util.all_leaves([out]) and jnp.ndim(out) == 0
 
 
-# Each method's parameters, of which the last is a point, and what it returns.
+# Each method's parameters, of which the first but for a key is a point, and what it returns.
 _METHODS = {
     "project": (("y",), _point),
     "contains": (("x",), _flag),
@@ -51,6 +60,11 @@ _METHODS = {
     "linear_min": (("g",), _point),
     "interior_point": (("like",), _point),
     "nudge": (("x",), _point),
+    "entrywise_bounds": (("like",), _sides),
+    "room_to_bounds": (("x",), _sides),
+    "tangent_part": (("g", "metric"), _point),
+    "retract_in_metric": (("y", "metric"), _point),
+    "barrier_step": (("x", "g"), _point),
 }
 
 
@@ -62,7 +76,7 @@ def guard(cls: type) -> None:
             continue
         if not _checks.accepts(fn, 1 + len(parameters)):
             raise TypeError(f"{name} must take (self, {', '.join(parameters)}).")
-        setattr(cls, method, _guarded(fn, name, len(parameters), check))
+        setattr(cls, method, _guarded(fn, name, 2 if parameters[0] == "key" else 1, check))
 
 
 def _guarded(fn: Callable, name: str, position: int, check: Callable) -> Callable:

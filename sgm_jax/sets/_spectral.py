@@ -91,10 +91,15 @@ class SpectralSet(ConvexSet):
 
     def _project(self, y: PyTree) -> PyTree:
         def nearest(matrix: Array, epsilon: float) -> Array:
-            inside = self._in_plane(matrix, epsilon) & self._clears(matrix, epsilon, 0)
-            return _control.where_needed(
-                ~inside, lambda: self._nearest(*eigh(matrix), epsilon), matrix
-            )
+            in_plane = self._in_plane(matrix, epsilon)
+
+            def decomposed() -> Array:
+                values, vectors = eigh(matrix)
+                inside = in_plane & (values[0] >= 0)
+                return jnp.where(inside, matrix, self._nearest(values, vectors, epsilon))
+
+            definite = in_plane & self._clears(matrix, epsilon, 0)
+            return _control.where_needed(~definite, decomposed, matrix)
 
         return self._map(nearest, y)
 
