@@ -5,8 +5,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _quadric
 from sgm_jax.sets._derivative import with_tangent
@@ -15,6 +17,7 @@ from sgm_jax.sets._radial import (
     check_entries,
     finite_parameter,
     flat_parameter,
+    flatten,
     in_unit_ball,
     margin,
     polished,
@@ -160,6 +163,25 @@ class Ellipsoid(RadialSet):
 
     def _draw(self, key: Array, like: PyTree) -> Array:
         return self._from_axes(self._axes(like) * in_unit_ball(key, like))
+
+    def usable_metric(self, metric: PyTree) -> PyTree:
+        return metric if self._basis is None else super().usable_metric(metric)
+
+    def retract_in_metric(self, y: PyTree, metric: PyTree, exact: ArrayLike = False) -> PyTree:
+        """For a diagonal matrix, the nearest point in ``metric`` is Euclid's on a stretched set."""
+        if self._basis is not None:
+            return self.project(y)
+        y, vector, unravel = flatten("y", y)
+        scales = _tree.ravel(metric)[0].astype(vector.dtype)
+        scales = scales / scales.max()
+        root = jnp.sqrt(scales)
+        stretched = with_fields(
+            self,
+            matrix=self._times_matrix(scales, y),
+            center=self._center(y) / root,
+            _semi_axes=self._axes(y) / root,
+        )
+        return unravel(root * RadialSet.project(stretched, vector / root))
 
     def diameter(self, like: PyTree) -> Array:
         return 2 * jnp.max(self._axes(self.interior_point(like)))

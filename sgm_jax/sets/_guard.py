@@ -63,7 +63,8 @@ _METHODS = {
     "entrywise_bounds": (("like",), _sides),
     "room_to_bounds": (("x",), _sides),
     "tangent_part": (("g", "metric"), _point),
-    "retract_in_metric": (("y", "metric"), _point),
+    "retract_in_metric": (("y", "metric", "exact"), _point),
+    "usable_metric": (("metric",), _point),
     "barrier_step": (("x", "g"), _point),
 }
 

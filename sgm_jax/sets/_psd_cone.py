@@ -33,16 +33,18 @@ class PSDCone(SpectralSet):
         return jnp.maximum(super()._margin(matrix, epsilon), clearance(matrix.dtype, jnp.inf))
 
     def _nearest(self, values: Array, vectors: Array, epsilon: float) -> Array:
-        weights = self._nearest_values(values)
-        return gram(vectors * jnp.sqrt(weights + share(vectors, epsilon) * weights.sum())[None])
+        least = share(vectors, epsilon) * self._nearest_values(values).sum()
+        return gram(vectors * jnp.sqrt(jnp.maximum(values, least))[None])
 
     def _nearest_values(self, values: Array) -> Array:
         return jnp.maximum(values, 0)
 
     def _repair(self, matrix: Array, epsilon: float) -> Array:
         def lifted() -> Array:
-            lift = 4 * self._margin(matrix, epsilon) - eigh(matrix)[0][0]
-            return matrix + jnp.maximum(lift, 0) * identity(matrix)
+            # Only the least eigenvalues rise, or a long run of short steps would drift.
+            values, vectors = eigh(matrix)
+            lifts = jnp.maximum(4 * self._margin(matrix, epsilon) - values, 0)
+            return matrix + gram(vectors * jnp.sqrt(lifts)[None])
 
         return _control.where_needed(~self._clears(matrix, epsilon, 3), lifted, matrix)
 

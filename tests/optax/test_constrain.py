@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import quick
 from optax_loop import assert_close, feed, stepper, train
 from scipy.optimize import brentq
 
@@ -28,7 +29,7 @@ def descent(opt, loss, start):
         grads = jax.tree.map(lambda g, z: (g + z).astype(g.dtype), jax.grad(loss)(carry[0]), noise)
         return stepper(opt)(*carry, grads), None
 
-    return jax.jit(lambda noise: jax.lax.scan(step, (start, opt.init(start)), noise)[0][0])
+    return quick.jit(lambda noise: jax.lax.scan(step, (start, opt.init(start)), noise)[0][0])
 
 
 def normal(like, scale, steps=STEPS, seed=0):
@@ -95,6 +96,12 @@ QUADRATICS = {
         lambda x: [x >= 0, x <= 0.6, cp.sum(cp.multiply(WEIGHTS, x)) == 3],
     ),
     "spectraplex": (sets.Spectraplex(), optax.adam, lambda x: [x == x.T, x >> 0, cp.trace(x) == 1]),
+    "psd cone": (sets.PSDCone(), optax.adam, lambda x: [x == x.T, x >> 0]),
+    "rows": (
+        sets.Ball([0.5, 1, 9], axis=1),
+        optax.adam,
+        lambda x: [cp.norm(x, 2, 1) <= np.array([0.5, 1, 9])],
+    ),
     "box": (sets.Box(0, 0.6), optax.adabelief, lambda x: [x >= 0, x <= 0.6]),
     "box, in a full metric": (sets.Box(0, 0.6), optax.contrib.muon, lambda x: [x >= 0, x <= 0.6]),
 }
@@ -111,7 +118,7 @@ def test_least_squares_with_no_symmetry_in_float32(name):
         "CLARABEL"
     )
     assert abs(a @ x.value.ravel() - b).max() > 0.05  # The set is in the way.
-    start = jax.jit(domain.interior_point)(np.zeros((3, 3), np.float32))
+    start = quick.jit(domain.interior_point)(np.zeros((3, 3), np.float32))
     opt = sgm.constrain(inner(decay(steps=3000)), domain)
     path, _ = train(opt, start, lambda x: jnp.sum((a @ x.ravel() - b) ** 2), 3000)
     assert_close(path[-1], x.value, atol=5e-4)
@@ -128,7 +135,7 @@ def test_a_penalty_inside_the_optimizer_pulls_the_point_off_a_face(inner):
 def test_free_leaves_move_as_under_the_optimizer_alone_and_a_nan_spoils_nothing():
     inner, start = optax.adamw(0.1), {"mix": START, "box": START, "free": START}
     opt = sgm.constrain(inner, sets.by_name(start, {"mix": sets.Simplex(), "box": sets.Box(0, 1)}))
-    step, alone, grads = jax.jit(stepper(opt)), jax.jit(stepper(inner)), normal(start, 1, 5)
+    step, alone, grads = quick.jit(stepper(opt)), quick.jit(stepper(inner)), normal(start, 1, 5)
     ours, theirs = (start, opt.init(start)), (start, inner.init(start))
     for i in range(5):
         row = jax.tree.map(lambda g, i=i: g[i], grads)

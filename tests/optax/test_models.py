@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import quick
 from flax import nnx
 from optax_loop import assert_close, stepper
 
@@ -96,10 +97,10 @@ class LinenBlend(nn.Module):
 
 def test_linen_with_a_frozen_dict_and_a_boxed_kernel():
     model = LinenBlend()
-    variables = jax.jit(model.init)(jax.random.key(0))
+    variables = quick.jit(model.init)(jax.random.key(0))
     domain = sets.by_name(variables, {"params/layer/kernel": POSITIVE, "*/mix": MIX})
     params, opt = domain.pull_inside(flax.core.freeze(variables)), sgm.constrain(ADAM, domain)
-    step = jax.jit(lambda x, state: stepper(opt)(x, state, jax.grad(model.apply)(x)))
+    step = quick.jit(lambda x, state: stepper(opt)(x, state, jax.grad(model.apply)(x)))
     state = opt.init(params)
     for _ in range(STEPS):
         params, state = step(params, state)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import quick
 from optax_loop import assert_close, feed, stepper, train
 
 import sgm_jax as sgm
@@ -53,7 +54,7 @@ def test_glide_passes_on_the_updates_of_free_leaves_bit_for_bit():
     opt = sgm.glide(sets.Product({"box": BOX, "free": None}))
     params = {"box": START, "free": (START * 1e9, np.array([1j]))}
     updates = {"box": COSTS, "free": (COSTS * 1e-9, np.array([2 - 1j]))}
-    new, _ = jax.jit(opt.update)(updates, opt.init(params), params)
+    new, _ = quick.jit(opt.update)(updates, opt.init(params), params)
     assert_close(new["free"], updates["free"], atol=0)
     assert_close(new["box"], np.array([0.15, -0.0625, 0.3125]))
 

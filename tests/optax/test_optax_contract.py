@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
+import quick
 from optax_loop import assert_close, constrained_sgd, feed, gliding_sgd, stepper, whole_method
 
 import sgm_jax as sgm
@@ -103,7 +104,7 @@ def test_apply_if_finite(make):
 def test_inject_hyperparams_changes_beta_without_a_new_trace(make):
     opt = optax.inject_hyperparams(make)(BOX, beta=0.5)
     chex.clear_trace_counter()
-    step = jax.jit(chex.assert_max_traces(stepper(opt), n=1))
+    step = quick.jit(chex.assert_max_traces(stepper(opt), n=1))
     params, state = jnp.asarray(START), opt.init(jnp.asarray(START))
     betas = np.array([0.5, 0.1, 0.9, 1.0, 0.3, 0.7])
     for beta, grad, point in zip(betas, GRADS, expected(make, betas=betas), strict=True):
@@ -130,7 +131,7 @@ def test_a_search_takes_value_fn_and_the_keywords_that_it_names(make):
         return jnp.sum((x - target) ** 2)
 
     opt = make(BOX, sgm.methods.search([0.1, 0.4, 0.9]))
-    step = jax.jit(lambda *args, **k: stepper(opt, value_fn=value_fn, unused=0, **k)(*args))
+    step = quick.jit(lambda *args, **k: stepper(opt, value_fn=value_fn, unused=0, **k)(*args))
     for beta in (0.1, 0.4, 0.9):
         target = expected(make, betas=beta)[0]
         assert_close(step(START, opt.init(START), GRADS[0], target=target + 1e-3)[0], target)
@@ -161,7 +162,7 @@ def test_a_leaf_without_a_gradient_may_be_anything(make):
 
 def test_donation(make):
     opt, params = make(BOX), jnp.array(START)
-    step, state = jax.jit(stepper(opt), donate_argnums=(0, 1)), opt.init(params)
+    step, state = quick.jit(stepper(opt), donate_argnums=(0, 1)), opt.init(params)
     for grad in GRADS:
         donated = jax.tree.leaves((params, state))
         params, state = step(params, state, grad)
@@ -174,7 +175,7 @@ def test_vmap_over_sets_betas_and_gradients_keeps_runs_apart(make):
         return feed(make(sets.Box(0, upper), beta), START, grads)
 
     grads = np.array([GRADS, GRADS * np.nan, -GRADS])
-    paths, state = jax.jit(jax.vmap(run))(np.array([1, 1, 0.9]), np.array([0.5, 0.5, 0.2]), grads)
+    paths, state = quick.jit(jax.vmap(run))(np.array([1, 1, 0.9]), np.array([0.5, 0.5, 0.2]), grads)
     assert_close(
         paths, np.array([expected(make), [START] * 6, expected(make, -GRADS, 0.2, 0, 0.9)])
     )
@@ -207,7 +208,7 @@ def test_the_state_keeps_its_structure_and_dtypes(make, dtypes, grad_dtype):
 def test_a_gradient_that_is_not_finite_moves_nothing_and_poisons_nothing(make):
     opt = make(sets.Product({"box": BOX, "mix": sets.Simplex(), "free": None}))
     start = {"box": START, "mix": START / START.sum(), "free": START}
-    step = jax.jit(stepper(opt))
+    step = quick.jit(stepper(opt))
     good = dict.fromkeys(start, GRADS[0])
     params, before = step(start, opt.init(start), good)
     state = before
@@ -222,7 +223,7 @@ def test_a_gradient_that_is_not_finite_moves_nothing_and_poisons_nothing(make):
 @pytest.mark.parametrize("domain", [BOX, sets.Simplex()], ids=["box", "simplex"])
 def test_a_start_on_the_boundary_with_no_gradient_is_not_stuck(make, domain):
     opt, params = make(domain), jnp.array([1.0, 0, 0])
-    step, state = jax.jit(stepper(opt)), opt.init(params)
+    step, state = quick.jit(stepper(opt)), opt.init(params)
     for _ in range(300):
         with np.errstate(divide="ignore"):
             params, state = step(params, state, np.log(3 * np.asarray(params)))
@@ -251,7 +252,7 @@ def test_a_checkpoint_resumes_the_same_run(make, tmp_path):
         return carry
 
     opt, carry = build()
-    step = jax.jit(stepper(opt))
+    step = quick.jit(stepper(opt))
     carry = advance(carry, [10 * GRADS[0], GRADS[1] * np.nan, GRADS[2]])
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "run", carry)

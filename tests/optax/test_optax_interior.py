@@ -44,6 +44,9 @@ CASES = {
     "simplex": Case(
         sets.Simplex(), [0.25, 0.25, 0.5], [-1, 1, 1], [1, 0, 0], lambda x: x, lambda x: x.sum(1)
     ),
+    "psd cone": Case(
+        sets.PSDCone(), [[0.75, 0], [0, 0.25]], [[1, 0], [0, 1]], [[0, 0], [0, 0]], eigenvalue_room
+    ),
     "ball": Case(
         sets.Ball(2**0.5, 1.0), [1.5, 0.75], [1, -1], [0, 2], lambda x: 2 - ((x - 1) ** 2).sum(1)
     ),
@@ -86,7 +89,7 @@ def check(case, path, dtype):
 
 def run(opt, case, dtype):
     start, slope = jnp.array(case.start, dtype), jnp.array(case.slope, dtype)
-    path, state = train(opt, start, lambda x: jnp.sum(slope * x), 100_000)
+    path, state = train(opt, start, lambda x: jnp.sum(slope * x), 100_000, jax.jit)
     assert optax.tree.get(state, "nonfinite_count") == 0
     return path, state
 

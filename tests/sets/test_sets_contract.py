@@ -6,6 +6,7 @@ import geometry
 import jax
 import numpy as np
 import pytest
+import quick
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ks_2samp
@@ -227,7 +228,7 @@ def test_a_set_can_be_built_from_traced_numbers(name):
     s = Subject(CASES[name], np.float64, 1.0)
     y = scattered(s.model)
     scales = 2.0 ** np.resize([0, 3, -5], ROWS)
-    project = jax.jit(jax.vmap(lambda scale, y: s.case.build(scale).project(y)))
+    project = quick.jit(jax.vmap(lambda scale, y: s.case.build(scale).project(y)))
     p = s.rows(project(scales, s.points(y * scales[:, None]))) / scales[:, None]
     error = abs(p - s.call("project", y)).max(1)
     assert np.all(error <= s.tol * (1 + norm(y, axis=1)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from numpy.testing import assert_allclose
 
 import sgm_jax as sgm
@@ -75,7 +76,7 @@ def test_every_style_of_class_is_a_pytree_that_keeps_float32(domain):
     def use(s, x):
         return s.project(x), s.interior_point(x), s.diameter(x), s.contains(x)
 
-    p, middle, diameter, contains = jax.jit(use)(domain, np.float32([3, 1]))
+    p, middle, diameter, contains = quick.jit(use)(domain, np.float32([3, 1]))
     assert (p.tolist(), middle.tolist(), bool(contains)) == ([2, 1], [0, 0], False)
     assert_allclose(diameter, 32**0.5, rtol=1e-6)
     assert p.dtype == middle.dtype == diameter.dtype == np.float32
@@ -89,7 +90,7 @@ def test_solve_certifies_its_answer_on_a_users_set():
 
 
 def test_sample_serves_success_rate_and_stands_in_for_interior_point():
-    assert jax.jit(lambda: Sampled().is_interior(Sampled().interior_point([0, 0])))()
+    assert quick.jit(lambda: Sampled().is_interior(Sampled().interior_point([0, 0])))()
     problem = sgm.Problem(barrier, Sampled(), [0, 0], f_star=-1 / np.e - 2)
     estimate = sgm.success_rate(
         problem, sgm.methods.normalized(), key=jax.random.key(0), trials=64, steps=300, tol=1e-2
@@ -107,7 +108,7 @@ def test_the_default_diameter_spans_complex_and_real_leaves():
             return jax.tree.map(lambda v: -jnp.sign(v), g)
 
     like = {"complex": np.zeros(2, complex), "real": np.zeros(())}
-    assert_allclose(jax.jit(Discs().diameter)(like), 2 * 5**0.5)
+    assert_allclose(quick.jit(Discs().diameter)(like), 2 * 5**0.5)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -69,7 +70,7 @@ def test_both_modes_match_finite_differences(name):
     def flat(v):
         return fn(*unravel(v)).ravel()
 
-    @jax.jit
+    @quick.jit
     @jax.vmap
     def everything(v):
         x, push = jax.linearize(flat, v)
@@ -87,7 +88,7 @@ def test_the_center_of_a_ball_and_a_radius_of_zero():
     def jacobians(build, radius, y):
         return jax.jacrev(lambda r, y: build(r).project(y), (0, 1))(radius, y)
 
-    @jax.jit
+    @quick.jit
     def run(radius, y):
         return [jacobians(build, radius, y) for build in (sets.Ball, sets.L1Ball, sets.Simplex)]
 
@@ -104,7 +105,7 @@ def test_a_vertex_of_a_section_stays_put_and_in_its_plane():
     def project(total, y):
         return sets.BoxSection(0, 0.5, total=total).project(y)
 
-    in_total, in_point = jax.jit(jax.jacrev(project, (0, 1)))(1.0, np.array([3.0, 3, 1, 0]))
+    in_total, in_point = quick.jit(jax.jacrev(project, (0, 1)))(1.0, np.array([3.0, 3, 1, 0]))
     assert_array_equal(in_point, 0)
     assert_array_equal(in_total, [0, 0, 1, 0])
 
@@ -114,7 +115,7 @@ def test_second_derivatives_at_repeated_eigenvalues():
         return jax.grad(lambda a: sets.Ellipsoid(a).project(np.array([2.0, 1]))[0])(matrix)
 
     way = np.array([[1, 2], [2, -1.0]])
-    both = jax.jit(lambda h: jax.jvp(slope, (np.eye(2) + h * way,), (way,)))
+    both = quick.jit(lambda h: jax.jvp(slope, (np.eye(2) + h * way,), (way,)))
     assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, atol=1e-8)
 
 

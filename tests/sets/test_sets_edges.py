@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
@@ -23,7 +24,7 @@ from sgm_jax.sets import (
 
 INF = np.inf
 project = jax.jit(lambda domain, y: domain.project(y))
-linear_min = jax.jit(lambda domain, g: domain.linear_min(g))
+linear_min = quick.jit(lambda domain, g: domain.linear_min(g))
 
 
 @pytest.mark.parametrize(
@@ -86,26 +87,23 @@ def test_far_points_land_truly_inside_the_ball(n, dtype):
 
 @pytest.mark.parametrize("domain", [Ball(), L1Ball(), Ellipsoid([1, 4]), Box(-1, 1)], ids=repr)
 def test_the_jacobian_at_the_center_is_the_identity(domain):
-    assert_array_equal(jax.jit(jax.jacfwd(domain.project))(np.zeros(2)), np.eye(2))
-
-
-def test_the_ball_differentiates_in_reverse():
-    jacobian = jax.jit(jax.jacrev(Ball().project))
-    assert_array_equal(jacobian(np.zeros(2)), np.eye(2))
-    assert_allclose(jacobian(np.array([0.0, 2.0])), [[0.5, 0], [0, 0]], atol=1e-14)
+    both = quick.jit(lambda y: [mode(domain.project)(y) for mode in (jax.jacfwd, jax.jacrev)])
+    assert_array_equal(both(np.zeros(2)), [np.eye(2)] * 2)
 
 
 def test_dicts_lists_and_integers_are_ordinary_input():
     clipped = Box(0, 1).project({"a": np.array([-1, 2]), "b": {"c": 0.5, "d": None}})
     assert jax.tree.map(lambda v: v.tolist(), clipped) == {"a": [0, 1], "b": {"c": 0.5, "d": None}}
-    assert_allclose(jax.jit(lambda: L1Ball(1).project([1, 1, 0]))(), [0.5, 0.5, 0])
+    assert_allclose(quick.jit(lambda: L1Ball(1).project([1, 1, 0]))(), [0.5, 0.5, 0])
     assert_allclose(project(L1Ball(1), np.array([1, 1, 0])), [0.5, 0.5, 0])
 
 
 @pytest.mark.parametrize("domain", [Box(0, 1), Ball(), Simplex(), BoxSection(0, 1)], ids=repr)
 def test_each_leaf_keeps_its_dtype(domain):
     y = {"half": np.ones(2, jnp.bfloat16), "single": np.float32(3), "double": -np.ones((1, 2))}
-    x, inside = jax.jit(lambda y: (x := domain.nudge(domain.project(y)), domain.is_interior(x)))(y)
+    x, inside = quick.jit(lambda y: (x := domain.nudge(domain.project(y)), domain.is_interior(x)))(
+        y
+    )
     chex.assert_trees_all_equal_shapes_and_dtypes(x, jax.tree.map(np.asarray, y))
     assert inside
 
@@ -141,10 +139,11 @@ def test_rounding_in_long_sums(name):
 
 
 def test_random_box_sections_match_their_vertices():
-    """Weights of any sign and size, some zero, with ties, and totals near their extremes."""
+    """Weights of any sign and size, some zero, with ties, fixed entries and extreme totals."""
     rng, count, n = np.random.default_rng(0), 60, 4
     lower = rng.integers(-2, 2, (count, n)) * 1.0
     upper = lower + rng.choice([0.01, 1, 1, 30], (count, n))
+    upper[::3, -1] = lower[::3, -1]
     weights = rng.choice([-3, -1, 0, 0.01, 1, 1, 50], (count, n))
     weights[:, 0] = 1
     least, most = np.sort([weights * lower, weights * upper], axis=0).sum(2)
@@ -158,7 +157,7 @@ def test_random_box_sections_match_their_vertices():
         return p, s.linear_min(y), s.diameter(y), inside
 
     p, z, diameter, inside = map(
-        np.asarray, jax.jit(jax.vmap(answers))(lower, upper, weights, total, y)
+        np.asarray, quick.jit(jax.vmap(answers))(lower, upper, weights, total, y)
     )
     assert inside.all()
     for i in range(count):
@@ -196,7 +195,7 @@ def test_an_unbounded_set_has_an_inside_but_no_diameter_or_law(domain):
     def measure(x):
         return domain.diameter(x), domain.is_interior(domain.interior_point(x))
 
-    assert jax.jit(measure)(np.zeros(3)) == (INF, True)
+    assert quick.jit(measure)(np.zeros(3)) == (INF, True)
     with pytest.raises(ValueError, match="bound"):
         jax.eval_shape(domain.sample, jax.random.key(0), np.zeros(3))
 

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
 
 from sgm_jax import sets
 from sgm_jax.sets._start import enter
@@ -27,7 +29,7 @@ class Orthant(sets.ConvexSet):
         return jnp.ones_like(like)
 
     def entrywise_bounds(self, like):
-        return jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
+        return 0, np.inf
 
 
 class Rounded(sets.Box):
@@ -41,6 +43,13 @@ def test_one_method_gives_a_users_box_all_of_its_geometry():
     assert Orthant().has_flat_faces(X)
     assert_array_equal(Orthant().room_to_bounds(X), [X, [np.inf] * 3])
     assert_allclose(Orthant().pull_inside([-1, 0.5]), [0.01, 0.5])
+    assert Orthant().fixed_entries(X) is None
+
+    class Pinned(Orthant):
+        def entrywise_bounds(self, like):
+            return 0, np.array([1, 0, 1])
+
+    assert_array_equal(Pinned().tangent_part(X, X), X * [1, 0, 1])
 
 
 def test_a_subclass_keeps_its_parents_geometry_unless_it_has_its_own_projection():
@@ -66,11 +75,29 @@ def test_a_section_is_projected_in_a_diagonal_metric():
     weights, metric, y = np.array([1.0, 2, 3]), np.array([1, 0.1, 0.5]), np.array([0.9, 0.3, 0.4])
     domain = sets.BoxSection(0, 1, weights, 2)
     normal = metric * weights
-    z, tangent = jax.jit(
+    z, tangent = quick.jit(
         lambda v: (domain.retract_in_metric(v, metric), domain.tangent_part(v, metric))
     )(y)
     assert_allclose(z, y - normal * (weights @ y - 2) / (weights @ normal))
     assert_allclose(tangent, y - weights * (normal @ y) / (weights @ normal))
+
+
+def test_a_diagonal_ellipsoid_is_projected_in_a_diagonal_metric():
+    form, metric, y = np.array([1, 4, 30]), np.array([1, 1e-3, 1e-12]), np.array([3, -2, 1.1])
+    domain = sets.Ellipsoid(form, 2, center=1)
+
+    def retract(y):
+        return domain.retract_in_metric(y, domain.usable_metric(metric), True)
+
+    def nearest(y):
+        def shrunk(t):
+            return (y - 1) / (1 + t * form * metric)
+
+        return 1 + shrunk(brentq(lambda t: form @ shrunk(t) ** 2 - 2, 0, 1e6, xtol=1e-14))
+
+    z, tangent = quick.jit(lambda y: jax.jvp(retract, (y,), (X,)))(y)
+    assert_allclose(z, nearest(y), atol=1e-13)
+    assert_allclose(tangent, (nearest(y + 1e-6 * X) - nearest(y - 1e-6 * X)) / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "bfloat16"])
@@ -94,8 +121,18 @@ def test_pull_inside_moves_only_what_is_near_the_boundary(domain, deep, edge, ro
         assert_array_equal(pulled(x), x)
 
 
+@pytest.mark.parametrize("domain", [sets.PSDCone(), sets.Spectraplex(2)], ids=repr)
+def test_pull_inside_lifts_the_least_eigenvalue(domain):
+    deep, edge = np.array([[1, 0.5], [0.5, 1]]), np.ones((2, 2))
+    pull = quick.jit(jax.vmap(domain.pull_inside))
+    kept, *moved = pull(np.array([deep, edge, 1.5 * edge - np.eye(2)]))
+    assert_array_equal(kept, deep)
+    assert_allclose(np.linalg.eigvalsh(moved), [[0.01, 1.99]] * 2, atol=0.011)
+    assert np.linalg.eigvalsh(moved).min() > 5e-3
+
+
 def test_a_huge_bound_moves_a_start_no_more_than_an_infinite_one():
-    start = jax.jit(lambda upper: enter(sets.Box(0, upper), jnp.array([0.0, 0, 5]))[0])
+    start = quick.jit(lambda upper: enter(sets.Box(0, upper), jnp.array([0.0, 0, 5]))[0])
     for upper in (1e12, HUGE):
         assert_allclose(start(np.array([1, upper, upper])), [5e-7, 1e-6, 5 + 6e-6])
     assert_allclose(start(np.array([1, 1e6, 10])), [5e-7, 0.5, 5])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import quick
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose, assert_array_equal
 from optax_loop import stepper
@@ -123,7 +124,7 @@ def test_fixed_entries_stay_exact_in_training(opt):
         return stepper(opt)(*carry, jax.grad(entropy)(carry[0])), carry[0]
 
     start = [v.astype(np.float32) for v in START]
-    _, path = jax.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), length=400))(start)
+    _, path = quick.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), length=400))(start)
     assert_fixed(path)
     assert_allclose(np.asarray(path)[:, -1], OPTIMUM, atol=1e-4)
 
@@ -141,7 +142,7 @@ def test_a_set_that_was_pickled_before_it_had_a_field_is_the_same_set(new, chang
     old = pickle.loads(pickle.dumps(old))
     assert repr(old) == repr(new) != repr(changed)
     assert _digest(old) == _digest(new) != _digest(changed)
-    assert jax.jit(old.diameter)(np.eye(2)) == jax.jit(new.diameter)(np.eye(2))
+    assert quick.jit(old.diameter)(np.eye(2)) == quick.jit(new.diameter)(np.eye(2))
 
 
 def test_a_subclass_may_have_an_attribute_of_its_own_named_trace():
@@ -153,5 +154,5 @@ def test_a_subclass_may_have_an_attribute_of_its_own_named_trace():
         def interior_point(self, like):
             return self.trace * super().interior_point(like)
 
-    assert_array_equal(jax.jit(Scaled.interior_point)(Scaled(2.0), np.eye(2)), np.eye(2))
+    assert_array_equal(quick.jit(Scaled.interior_point)(Scaled(2.0), np.eye(2)), np.eye(2))
     assert sets.Spectraplex(3).trace == 3

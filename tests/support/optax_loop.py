@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import optax
+import quick
 
 import sgm_jax as sgm
 
@@ -34,11 +35,12 @@ def feed(opt, params, grads, **extra):
         carry = stepper(opt, **extra)(*carry, grad)
         return carry, carry[0]
 
-    (_, state), path = jax.lax.scan(body, (params, opt.init(params)), grads)
+    start = params, opt.init(params)
+    (_, state), path = quick.run(lambda *inputs: jax.lax.scan(body, *inputs), start, grads)
     return path, state
 
 
-def train(opt, params, loss, steps, **extra):
+def train(opt, params, loss, steps, jit=quick.jit, **extra):
     """The parameters after each step down ``loss``, and the last state."""
 
     def body(carry, _):
@@ -46,7 +48,8 @@ def train(opt, params, loss, steps, **extra):
         # As bits: on CPU, XLA would convert a whole bfloat16 path at every step.
         return carry, carry[0].view(f"uint{8 * params.dtype.itemsize}")
 
-    (_, state), path = jax.lax.scan(body, (params, opt.init(params)), length=steps)
+    run = jit(lambda start: jax.lax.scan(body, start, length=steps))
+    (_, state), path = run((params, opt.init(params)))
     return np.asarray(path).view(params.dtype), state
 
 

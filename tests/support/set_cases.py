@@ -1,13 +1,13 @@
 """The sets that the contract suite runs over, each beside its model from `geometry`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import geometry
 import jax
 import jax.numpy as jnp
 import numpy as np
+import quick
 from scipy.stats import ortho_group
 
 from sgm_jax import sets
@@ -191,9 +191,13 @@ CASES = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _each(method, domain, points):
-    return jax.vmap(getattr(domain, method))(points)
+def _mapped(method, jit=jax.jit):
+    return jit(lambda domain, points: jax.vmap(getattr(domain, method))(points))
+
+
+# The margins against rounding are those of `project`, `nudge` and the tests of membership.
+_EACH = {name: _mapped(name) for name in ("project", "nudge")}
+_EACH["linear_min"] = _mapped("linear_min", quick.jit)
 
 
 @jax.jit
@@ -201,14 +205,14 @@ def _membership(domain, points):
     return jax.vmap(lambda x: (domain.contains(x), domain.is_interior(x)))(points)
 
 
-@jax.jit
+@quick.jit
 def _sample(domain, seed, like):
     return jax.vmap(lambda key: domain.sample(key, like))(
         jax.random.split(jax.random.key(seed), ROWS)
     )
 
 
-@jax.jit
+@quick.jit
 def _measure(domain, like):
     return domain.diameter(like), domain.interior_point(like)
 
@@ -249,7 +253,7 @@ class Subject:
         return self.rows(self.points(rows))
 
     def call(self, method, rows):
-        return self.rows(_each(method, self.domain, self.points(rows)))
+        return self.rows(_EACH[method](self.domain, self.points(rows)))
 
     def contains(self, rows):
         return np.asarray(_membership(self.domain, self.points(rows))[0])

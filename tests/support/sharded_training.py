@@ -11,6 +11,7 @@ import sgm_jax as sgm
 
 if __name__ == "__main__":  # Before any array is made, and not when pytest looks for doctests.
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_disable_most_optimizations", True)  # Sharding is settled before them.
 
 START = {
     "rows": np.full((2, 4), 0.25, "f"),
@@ -19,12 +20,18 @@ START = {
 }
 SPECS = {"rows": P(None, "d"), "box": P("d"), "free": P("d")}
 GRADS = jax.tree.map(lambda v: np.random.default_rng(0).normal(size=v.shape).astype("f"), START)
-DOMAIN = sgm.sets.by_name(START, {"rows": sgm.sets.Simplex(axis=-1), "box": sgm.sets.Box(0, 1)})
+BOX = sgm.sets.Box(np.r_[0.5, np.zeros(4999)], np.r_[0.5, np.ones(4999)])  # One entry is fixed.
+DOMAIN = sgm.sets.by_name(START, {"rows": sgm.sets.Simplex(axis=-1), "box": BOX})
 
 
-def check(opt, axis_type):
+def check(opt, *axis_types):
     step = jax.jit(stepper(opt))
     expected = step(START, jax.jit(opt.init)(START), GRADS)[0]
+    for axis_type in axis_types:
+        check_on_mesh(opt, step, expected, axis_type)
+
+
+def check_on_mesh(opt, step, expected, axis_type):
     mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
     shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
     with jax.set_mesh(mesh):
@@ -37,7 +44,5 @@ def check(opt, axis_type):
 
 
 if __name__ == "__main__":
-    constrained = sgm.constrain(optax.adam(0.5), DOMAIN)
-    check(constrained, AxisType.Explicit)
-    check(constrained, AxisType.Auto)
+    check(sgm.constrain(optax.adam(0.5), DOMAIN), AxisType.Explicit, AxisType.Auto)
     check(sgm.optimizer(DOMAIN, radius=30.0, average=True), AxisType.Explicit)

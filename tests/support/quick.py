@@ -1,0 +1,19 @@
+"""A ``jit`` for tests of logic, which compiles several times sooner.
+
+XLA still simplifies and fuses the program, but its machine code is not optimized. Tests of rounding
+and of overflow use ``jax.jit``, since they are about the very code that users run.
+"""
+
+import functools
+
+import jax
+
+from sgm_jax._batch import _xla
+
+OPTIONS = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
+jit = functools.partial(jax.jit, compiler_options=OPTIONS)
+
+
+def run(fn, *args):
+    """``fn(*args)`` as one program, or as part of the caller's."""
+    return fn(*args) if _xla.is_staging() else jit(fn)(*args)
