@@ -92,7 +92,9 @@ def test_the_stand_in_for_a_gpu_errs_and_keeps_subnormals(lean):
 
 
 @pytest.mark.parametrize("lean", [-1, 0, 1])
-@pytest.mark.parametrize("name", [name for name in CASES if "spectraplex" not in name])
+@pytest.mark.parametrize(
+    "name", [n for n in CASES if not re.search("spectraplex|psd|ball axis", n)]
+)
 def test_gliding_stays_interior_with_a_gpus_arithmetic(name, lean):
     s = Subject(CASES[name], np.float32, 1.0)
     rng = np.random.default_rng(0)

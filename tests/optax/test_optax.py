@@ -42,7 +42,8 @@ FOLLOWED = {
 @pytest.mark.parametrize("name", FOLLOWED)
 def test_optimizer_follows_solve(name):
     domain, method = FOLLOWED[name]
-    result = sgm.solve(sgm.Problem(softmax, domain, START), method, steps=STEPS, history=True)
+    problem = sgm.Problem(softmax, domain, START)
+    result = quick.run(lambda: sgm.solve(problem, method, steps=STEPS, history=True))
     assert result.steps == STEPS
     opt = sgm.optimizer(domain, method, average=True, steps=STEPS)
     path, state = train(opt, jnp.asarray(START), softmax, STEPS, value_fn=softmax)

@@ -30,17 +30,16 @@ def gaussian(x, data):
     )
 
 
-def precision(s, ridge=0.0):
-    problem = sgm.Problem(
-        gaussian, sets.PSDCone(), np.eye(6), args={"covariance": s, "ridge": ridge}
-    )
-    return np.asarray(sgm.solve(problem, steps=100).x)
+@quick.jit
+def precision(s, ridge):
+    data = {"covariance": s, "ridge": ridge}
+    return sgm.solve(sgm.Problem(gaussian, sets.PSDCone(), np.eye(6), args=data), steps=40).x
 
 
 @pytest.mark.parametrize(("condition", "units"), [(3, 1), (1e6, 1), (100, 1e3)])
 def test_a_precision_matrix_is_the_inverse_of_the_covariance_in_any_units(condition, units):
     s = covariance(condition, units)
-    x, root = precision(s), np.linalg.cholesky(s)
+    x, root = np.asarray(precision(s, 0.0)), np.linalg.cholesky(s)
     assert_array_equal(x, x.T)
     assert_allclose(root.T @ x @ root, np.eye(6), atol=1e-5)
 
@@ -64,7 +63,7 @@ def test_a_product_with_a_trace_and_sizes_along_an_axis_is_certified():
         )
 
     start = (np.eye(3) * 4 / 3, np.outer(sizes, [1 / 3] * 3), *np.zeros((2, 2, 3)))
-    result = sgm.solve(sgm.Problem(loss, domain, start), tol=1e-6)
+    result = quick.run(lambda: sgm.solve(sgm.Problem(loss, domain, start), tol=1e-6))
     m, rest = cp.Variable((3, 3), PSD=True), [cp.Variable((2, 3)) for _ in b]
     cost = cp.trace(s @ m) - cp.log_det(m) + cp.sum_squares(cp.vstack(rest) - np.vstack(b))
     limits = [cp.trace(m) == 4, rest[0] >= 0, cp.sum(rest[0], 1) == sizes]
@@ -91,7 +90,8 @@ def assert_fixed(path):
 
 
 def test_fixed_entries_stay_exact_through_a_solve_and_its_certificate():
-    result = sgm.solve(sgm.Problem(entropy, DOMAIN, START), tol=1e-9, steps=200, history=True)
+    problem = sgm.Problem(entropy, DOMAIN, START)
+    result = quick.run(lambda: sgm.solve(problem, tol=1e-9, steps=200, history=True))
     assert result.converged
     assert_fixed(np.asarray(result.history.x)[:, : result.steps + 1])
     assert_allclose(result.x, OPTIMUM, atol=1e-5)

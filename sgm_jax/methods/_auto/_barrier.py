@@ -21,11 +21,11 @@ _FAR_BETTER = 0.3  # The most that its misfit may be, over that of the ordinary 
 
 def improve(
     domain: ConvexSet, secant: Secant, alpha: Array, direction: PyTree, allowed: Array
-) -> tuple[Array, PyTree]:
-    """The step size and direction to take in place of these. On most sets they are the same."""
+) -> tuple[Array, PyTree, Array]:
+    """The step size and direction to take in place of these, and whether they are the barrier's."""
     x, g = secant.end.x, secant.end.grad
     if jax.eval_shape(domain.barrier_squares, x, x, x) is None:
-        return alpha, direction
+        return alpha, direction, jnp.array(False)
     s, y = _tree.sub(x, secant.start.x), _tree.sub(g, secant.start.grad)
     middle, sy = _tree.add_scaled(x, -0.5, s), _tree.dot(s, y)
     root = jax.tree.map(jnp.sqrt, secant.end.metric)
@@ -45,4 +45,4 @@ def improve(
 
     fits = misfit(*squares) < _FAR_BETTER * misfit(_tree.dot(s, s), _tree.dot(y, y))
     usable = allowed & ~secant.restarts & (spectral > 0) & (spectral < jnp.inf)
-    return _control.where_needed(fits & usable, step, (alpha, direction))
+    return *_control.where_needed(fits & usable, step, (alpha, direction)), fits & usable

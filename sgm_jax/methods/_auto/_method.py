@@ -23,6 +23,7 @@ class Memory(NamedTuple):
     phase: Array
     age: Array  # Steps since the phase began.
     origin: Origin  # Of the last spectral or level step.
+    curved: Array  # Whether it was in the barrier's metric, where a long step looks like a kink.
     scaling: _jacobi.Scaling
     progress: _schedule.Progress
     search: _spectral.Search
@@ -39,6 +40,7 @@ class Auto(Adaptive):
             phase=zero + AFFINE,
             age=zero,
             origin=Origin(x, x, inf, jax.tree.map(lambda v: jnp.ones_like(v.real), x)),
+            curved=jnp.array(False),
             scaling=_jacobi.init(x),
             progress=_schedule.Progress(*[inf] * 5),
             search=_spectral.init(x, domain.has_flat_faces(x)),
@@ -87,7 +89,7 @@ def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
         watch, switches = _schedule.review_watch(
             watch,
             bundling,
-            sign=_schedule.shows_kink(memory.origin, here),
+            sign=_schedule.shows_kink(memory.origin, here) & ~memory.curved,
             gap=jnp.where(bundling, best - memory.bundle.floor, here.gap),
             noise=4 * view.best.error,
             count=view.count,
@@ -126,7 +128,9 @@ def _gradient_step(memory: Memory, view: View, restarts: Array) -> Choice:
     alpha, direction, search, sy = _spectral.step(
         memory.search, secant, scales, view.count, setting.radius, accepted, affine
     )
-    alpha, direction = _barrier.improve(setting.domain, secant, alpha, direction, accepted & affine)
+    alpha, direction, curved = _barrier.improve(
+        setting.domain, secant, alpha, direction, accepted & affine
+    )
     alpha, direction, target = _control.where_needed(
         level,
         lambda: _level.step(memory.target, secant, scales, setting),
@@ -135,7 +139,9 @@ def _gradient_step(memory: Memory, view: View, restarts: Array) -> Choice:
     y = view.or_rescue(_tree.add_scaled(x, -alpha / BETA, direction))
     z = setting.domain.retract_in_metric(y, metric, ~affine)
     scaling = _jacobi.observe(memory.scaling, secant, jnp.where(memory.phase <= PLAIN, sy, 0))
-    memory = memory._replace(origin=secant.end, scaling=scaling, search=search, target=target)
+    memory = memory._replace(
+        origin=secant.end, scaling=scaling, search=search, target=target, curved=curved
+    )
     return Choice(x, z, alpha / BETA, memory)
 
 
