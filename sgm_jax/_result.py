@@ -183,7 +183,8 @@ class Result:
         parts = tuple(np.asarray(p) if isinstance(p, Array) else p for p in parts)
         trials[parts]  # NumPy refuses an index out of range, which JAX would clip.
         if any(np.ndim(part) for part in parts):
-            parts = tuple(places[parts] for places in np.indices(trials.shape))
+            grids: Any = np.indices(trials.shape)
+            parts = tuple(places[parts] for places in grids)
         return jax.tree.map(lambda v: v[parts], self)
 
     def __repr__(self) -> str:

@@ -118,7 +118,8 @@ class Problem(Struct):
         """
         if unknown := sorted(changes.keys() - set(_FIELDS)):
             raise TypeError(f"A problem has no {unknown[0]}. Replace any of {', '.join(_FIELDS)}.")
-        given = {name: getattr(self, name) for name in _FIELDS} | {"radius": None} | changes
+        given: dict[str, Any] = {name: getattr(self, name) for name in _FIELDS}
+        given |= {"radius": None} | changes
         new = object.__new__(type(self))
         Problem.__init__(new, **given)
         if "radius" not in changes and not self._radius_can_change:

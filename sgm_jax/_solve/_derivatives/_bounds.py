@@ -14,6 +14,7 @@ from jax import Array
 
 from sgm_jax._solve._derivatives._flat import Flat, Scales, pattern
 from sgm_jax._solve._derivatives._system import Linear
+from sgm_jax._util._control import where_needed
 
 _CLOSE = 0.1  # In lengths.
 _LEAST_ORDER, _MOST_ORDER = 0.75, 4.0
@@ -56,6 +57,24 @@ def survey(flat: Flat, scales: Scales, x: Array, g: Array, hessian: Linear) -> B
     barrier = close & felt & (order > _LEAST_ORDER) & (order < _MOST_ORDER)
     least = jnp.maximum(2 * flat.eps * abs(x), _least_room(x))
     return Bounds(side, room, other, least, order, barrier, metric)
+
+
+def pull(flat: Flat, scales: Scales, bounds: Bounds, x: Array, g: Array) -> Array:
+    """At each barrier, the part of ``g`` that no other constraint bears."""
+    reduced = flat.reduced(g, bounds.metric)
+    if flat.problem.domain.has_flat_faces(flat.problem.x0):
+        return reduced
+    walled = bounds.barrier & ~flat.on_flat_faces()
+
+    def along_walls() -> Array:
+        # Inequalities bear a part too. A step that is too short to reach any bound shows the rest.
+        steepest = jnp.max(jnp.where(walled, abs(reduced), 0))
+        metric = jnp.maximum(bounds.metric, flat.eps**2)
+        start = x + bounds.side * (metric - bounds.metric) * scales.length
+        step = jnp.minimum(scales.t, scales.length / (4 * steepest)) * metric
+        return jnp.where(walled, (start - flat.retract(start - step * g, metric)) / step, reduced)
+
+    return where_needed(jnp.any(walled), along_walls, reduced)
 
 
 def advance(bounds: Bounds, x: Array, dx: Array, eps: float, farthest: Array) -> Array:

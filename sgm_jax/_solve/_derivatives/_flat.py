@@ -74,6 +74,10 @@ class Flat:
         scales = jax.tree.map(jnp.real, self.unravel(metric))
         return self.ravel(self.problem.domain.tangent_part(self.unravel(g), scales))
 
+    def retract(self, y: Array, metric: Array) -> Array:
+        scales = jax.tree.map(jnp.real, self.unravel(metric))
+        return self.ravel(self.problem.domain.retract_in_metric(self.unravel(y), scales))
+
     def on_flat_faces(self) -> Array:
         """The coordinates that have no constraints but bounds and equalities."""
 

@@ -36,7 +36,7 @@ class _State(NamedTuple):
     gradient: Array  # What that step predicted there.
     stride: Array  # Its length.
     error: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -62,6 +62,8 @@ def _step(flat: Flat, scales: Scales, state: _State) -> _State:
     balanced = largest(residual) <= 4 * scales.rounding
     accuracy = jnp.clip(scales.rounding / largest(residual), eps**0.75, 0.01)
     dx = system.estimate(factors, jnp.where(balanced, 0, residual), accuracy)
+    # A logarithm may hold a coordinate up even within rounding of its bound, so that step is kept.
+    dx = jnp.where(balanced & (bounds.order > 1.5) & system.active(), residual, dx)
     dx *= jnp.minimum(1, _LONGEST * length / largest(dx))
     moved = _bounds.advance(bounds, x, dx, eps, _LONGEST * length)
 
@@ -73,13 +75,13 @@ def _step(flat: Flat, scales: Scales, state: _State) -> _State:
     stalled = (error <= eps**0.5 * length) & (error > state.error / 2)
     settled = stalled | (error <= jnp.maximum(eps**0.75 * length, 16 * scales.rounding))
 
-    count = state.count + 1
+    count = state.steps + 1
     done = settled | (count >= _MOST_STEPS)
     point = Polished(x, y, factors, dx, g + change, settled)
     ahead = _State(point, moved, x + dx, g + change, largest(dx), error, count, done)
     # The last step left the objective's domain, so half of it is taken back.
     halfway = (x + state.point.x) / 2
-    back = state._replace(x=halfway, aim=halfway, count=count, done=done | (count == 1))
+    back = state._replace(x=halfway, aim=halfway, steps=count, done=done | (count == 1))
     return _tree.where(jnp.isfinite(error), ahead, back)
 
 
@@ -92,7 +94,7 @@ def _dual_point(
     # A barrier's coordinates are lifted until the projection can see that they are free.
     unsure = state.stride + 2 * jnp.sum(jnp.where(barrier, abs(x - state.aim), 0))
     lift = jnp.maximum(flat.eps ** (2 / 3) * scales.length + unsure - bounds.room, 0)
-    pull = jnp.where(flat.on_flat_faces(), flat.reduced(state.gradient, bounds.metric), 0)
+    pull = _bounds.pull(flat, scales, bounds, x, state.gradient)
     lifted = x + bounds.side * lift - t * (state.gradient - pull)
     lag = jnp.where(bounds.room > 2 * bounds.least_room, predicted - (x - t * g), 0)
     lag = jnp.where(barrier, jnp.minimum(lift, unsure), lag)

@@ -44,6 +44,10 @@ class System:
             return v - along + self.t * self.hessian(along) + ridge * along
         return v - self.jacobian(v - self.t * self.hessian(v) - ridge * v)
 
+    def active(self) -> Array:
+        """The coordinates that the projection holds at a bound."""
+        return self.jacobian(pattern(self.nearest, 0)) == 0
+
     def factor(self) -> Factors:
         if self.size > MOST_DENSE:
             signs = jnp.sign(jnp.stack([pattern(self.nearest, i) for i in range(_PROBES)]))
@@ -59,10 +63,10 @@ class System:
     def estimate(self, factors: Factors, b: Array, accuracy: ArrayLike) -> Array:
         """The solution with the ridge, to that relative ``accuracy``. NaN if far from that."""
         if factors.lu is None:
-            # The row of an active bound says `dx = b`, which a small residual does not ensure.
-            active = self.jacobian(pattern(b, 0)) == 0
             found, miss = self._iterate(factors, b, self.ridge, False, accuracy)
-            return jnp.where(miss <= jnp.sqrt(accuracy), jnp.where(active, b, found), jnp.nan)
+            # The row of an active bound says `dx = b`, which a small residual does not ensure.
+            found = jnp.where(self.active(), b, found)
+            return jnp.where(miss <= jnp.sqrt(accuracy), found, jnp.nan)
         return _substitute(factors, b, False)
 
     def solve(self, factors: Factors, b: Array, transposed: bool = False) -> Array:

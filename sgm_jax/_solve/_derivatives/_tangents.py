@@ -42,7 +42,8 @@ def of_solution(
     found = flat.ravel(x)
     any_move = _tree.total(jax.tree.map(lambda v: v.real + v.imag, moves)).astype(dtype)
     if flat.problem.oracle is not None or flat.eps > jnp.finfo(jnp.float32).eps:
-        return *jax.tree.map(lambda v: unknown_like(v, any_move), (x, found[0])), any_move
+        dx, d_value = jax.tree.map(lambda v: unknown_like(v, any_move), (x, found[0]))
+        return dx, d_value, any_move
 
     _check_projection(flat, found)
     start = _bounds.cleared(flat, found)
