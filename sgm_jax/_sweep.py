@@ -106,7 +106,7 @@ class Sweep:
         return self if other == 0 else NotImplemented  # For `sum`, which starts from 0.
 
     def __repr__(self) -> str:
-        rows = [("problem", "method", "survival", "success")]
+        rows: list[tuple[str, ...]] = [("problem", "method", "survival", "success")]
         rows += [(*map(str, c), str(self[c].survival), str(self[c].success)) for c in self]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -131,7 +131,8 @@ class Sweep:
                 "data is not a sweep. Pass what Sweep.to_dict returned, or the output of "
                 "`sgm-jax sweep --json` after json.load."
             )
-        estimates, both = {}, {}
+        estimates: dict[tuple[Hashable, Hashable], Estimate] = {}
+        both = {}
         with _stored.reading("sweep", data["format_version"], FORMAT_VERSION):
             methods = tuple(map(_label, data["methods"]))
             for row in data["rows"]:

@@ -1,5 +1,7 @@
 """The paper's one-step failure theorems and its lemma on Renegar's function, against real runs."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import sgm_jax as sgm
+from sgm_jax._batch import _results
 from sgm_jax._experiments._theory import ellipse_overshoot
+from sgm_jax._solve._solve import make_trial
 
 KEY = jax.random.key(0)
 TRIALS = 100_000
@@ -24,6 +28,12 @@ def assert_consistent(survival, chance):
     assert stats.binomtest(survival.count, survival.trials, chance).pvalue > 1e-4
 
 
+def one_step(problem, method, starts):
+    """As `solve_batch`, but with no certificate, which would be most of the compilation."""
+    trial = dataclasses.replace(make_trial(problem, method, 1, None), certify=False)
+    return _results.solve_many(trial, None, 0, starts, None)
+
+
 @pytest.mark.parametrize("k2", [3, 5, 10, 20, 2000])
 def test_psg_fails_in_one_step_exactly_on_the_region_of_the_theorem(k2):
     rng = np.random.default_rng(k2)
@@ -32,9 +42,9 @@ def test_psg_fails_in_one_step_exactly_on_the_region_of_the_theorem(k2):
     assert 0 < doomed.sum() < len(starts)
     problem = sgm.problems.ellipse(2, k2, 100)
     for rule in (sgm.methods.normalized, sgm.methods.lipschitz_free):
-        status = sgm.solve_batch(problem, rule(beta=1.0), x0=starts, steps=1).status
+        status = one_step(problem, rule(beta=1.0), starts).status
         np.testing.assert_array_equal(status == sgm.Status.NO_SUBGRADIENT, doomed)
-        assert sgm.solve_batch(problem, rule(beta=0.999), x0=starts, steps=1).alive.all()
+        assert one_step(problem, rule(beta=0.999), starts).alive.all()
 
 
 def test_the_one_step_failure_rate_is_the_area_of_the_region_and_tends_to_one():
