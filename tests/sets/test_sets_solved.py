@@ -98,6 +98,18 @@ def test_fixed_entries_stay_exact_through_a_solve_and_its_certificate():
     assert -1e-15 <= result.value - entropy(np.array(OPTIMUM)) <= result.gap
 
 
+def test_the_derivative_in_the_value_of_a_fixed_entry():
+    def solved(value):
+        box = sets.Box(jnp.array([0, value]), jnp.array([1, value]))
+        problem = sgm.Problem(
+            lambda x: (x[0] - x[1] / 2) ** 2 + x[1] ** 3, box, jnp.array([0.5, value])
+        )
+        result = sgm.solve(problem, tol=1e-12)
+        return jnp.append(result.x, result.value)
+
+    assert_allclose(quick.run(jax.jacrev(solved), 0.4), [0.5, 1, 3 * 0.4**2], atol=1e-6)
+
+
 def test_a_rule_on_a_box_with_fixed_entries_steps_as_if_they_were_not_there():
     free = sgm.Problem(lambda v: v @ (jnp.log(v) + COSTS[::2]), sets.Box(0, 1), START[0][::2])
     whole = sgm.Problem(lambda v: entropy([v]), sets.Box(LOWER, UPPER), START[0])

@@ -4,14 +4,14 @@ XLA still simplifies and fuses the program, but its machine code is not optimize
 and of overflow use ``jax.jit``, since they are about the very code that users run.
 """
 
-import functools
-
 import jax
 
 from sgm_jax._batch import _xla
 
-OPTIONS = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
-jit = functools.partial(jax.jit, compiler_options=OPTIONS)
+
+def jit(fn, **keywords):
+    options = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
+    return jax.jit(fn, compiler_options=options, **keywords)
 
 
 def run(fn, *args):

@@ -1,6 +1,7 @@
 """The sets that the contract suite runs over, each beside its model from `geometry`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import geometry
@@ -191,13 +192,9 @@ CASES = {
 }
 
 
-def _mapped(method, jit=jax.jit):
-    return jit(lambda domain, points: jax.vmap(getattr(domain, method))(points))
-
-
-# The margins against rounding are those of `project`, `nudge` and the tests of membership.
-_EACH = {name: _mapped(name) for name in ("project", "nudge")}
-_EACH["linear_min"] = _mapped("linear_min", quick.jit)
+@functools.partial(jax.jit, static_argnums=0)
+def _each(method, domain, points):
+    return jax.vmap(getattr(domain, method))(points)
 
 
 @jax.jit
@@ -253,7 +250,7 @@ class Subject:
         return self.rows(self.points(rows))
 
     def call(self, method, rows):
-        return self.rows(_EACH[method](self.domain, self.points(rows)))
+        return self.rows(_each(method, self.domain, self.points(rows)))
 
     def contains(self, rows):
         return np.asarray(_membership(self.domain, self.points(rows))[0])
