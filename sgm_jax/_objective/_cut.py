@@ -8,7 +8,6 @@ from jax import Array
 
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets import ConvexSet
 
 # How far, as a share of its size, an objective may be off for reasons that its code does not show.
 _NOISE = 1e-6
@@ -33,12 +32,12 @@ class Plane(NamedTuple):
     slope: PyTree
 
 
-def least(plane: Plane, domain: ConvexSet, x: PyTree, sizes: PyTree = None) -> tuple[Array, PyTree]:
+def least(plane: Plane, x: PyTree, z: PyTree, sizes: PyTree = None) -> tuple[Array, PyTree]:
     """The least over the set of a ``plane`` at ``x``, less rounding, and the way there.
 
-    If the slope is a sum, ``sizes`` are those of its terms, which its rounding error follows.
+    ``z`` is the set's `linear_min` for its slope. If that slope is a sum, ``sizes`` are those of
+    the terms, which its rounding error follows.
     """
-    z = domain.linear_min(plane.slope)
     way = _tree.sub(z, x)
 
     # One sum for both the drop and its rounding error.

@@ -29,14 +29,15 @@ _KINKED = (CHOICES - {"eq", "ne"}) | {
 }
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
 # JAX's smooth functions that choose between formulas.
-_SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus", "log_sigmoid", "logsumexp", "entr"}
+_SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus", "log_sigmoid", "entr"}
 
 
 class _Kind(enum.IntEnum):
     CONSTANT = 0
-    ROOM = 1  # The point, or a constant less something. A root of it is steep only at a boundary.
-    SMOOTH = 2
-    KINKED = 3
+    POSITIVE = 1  # A sum of exponentials, of which `logsumexp` takes the absolute value.
+    ROOM = 2  # The point, or a constant less something. A root of it is steep only at a boundary.
+    SMOOTH = 3
+    KINKED = 4
 
 
 def may_have_kinks(fun: Callable[[PyTree], Array], x: PyTree) -> bool:
@@ -60,6 +61,8 @@ def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
     inner = list(core.jaxprs_in_params(eqn.params))
     if worst == _Kind.CONSTANT or name == "stop_gradient":
         kind = _Kind.CONSTANT
+    elif worst == _Kind.POSITIVE and name in ("abs", "reduce_sum", "sign"):
+        kind = _Kind.POSITIVE
     elif worst == _Kind.KINKED or name in _KINKED or (worst == _Kind.SMOOTH and _is_root(eqn)):
         kind = _Kind.KINKED
     elif eqn.params.get("name") in _SMOOTH_CALLS:
@@ -68,6 +71,8 @@ def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
         return _through(inner[0], inputs)
     elif any(e.primitive.name in _KINKED | _ROOTS for j in inner for e in _jaxprs.equations(j)):
         kind = _Kind.KINKED
+    elif name == "exp":
+        kind = _Kind.POSITIVE
     elif name == "sub" and inputs[0] == _Kind.CONSTANT:
         kind = _Kind.ROOM
     else:

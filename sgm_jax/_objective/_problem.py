@@ -31,6 +31,7 @@ class Evaluation(NamedTuple):
     norm: Array
     ok: Array  # Whether a subgradient exists here.
     cut: Cut | None = None  # One that can be trusted, for a method that `uses_cuts`.
+    corner: PyTree = None  # Where that cut is least over the set.
 
 
 class Problem(Struct):

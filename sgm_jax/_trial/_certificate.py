@@ -16,6 +16,7 @@ from jax import Array
 
 from sgm_jax._objective import _cut
 from sgm_jax._objective._cut import Cut, Plane
+from sgm_jax._objective._problem import Evaluation
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
@@ -36,16 +37,24 @@ def init(x: PyTree) -> Certificate:
 
 
 def update(
-    old: Certificate, domain: ConvexSet, cut: Cut, given: Array | None, best: Array, count: Array
+    old: Certificate,
+    domain: ConvexSet,
+    seen: Evaluation,
+    given: Array | None,
+    best: Array,
+    count: Array,
 ) -> Certificate:
     """Take in a cut whose error is finite, and any bound ``given`` by the method.
 
     ``best`` is the lowest value so far.
     """
+    cut = seen.cut
+    assert cut is not None
     x, newest = cut.point, Plane(cut.value - cut.error, cut.slope)
     rise = _tree.dot(old.mean.slope, _tree.sub(x, old.newest.point))
     mean = Plane(old.mean.value + rise - _tree.eps(x) * abs(rise), old.mean.slope)
-    (alone, _), (together, way) = _cut.least(newest, domain, x), _cut.least(mean, domain, x)
+    alone, _ = _cut.least(newest, x, seen.corner)
+    together, way = _cut.least(mean, x, domain.linear_min(mean.slope))
     together -= 4 * _tree.eps(x) * abs(mean.value)
     lower = jnp.fmax(old.lower, jnp.fmax(alone, together))
     lower = lower if given is None else jnp.fmax(lower, given)

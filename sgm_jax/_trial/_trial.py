@@ -101,7 +101,7 @@ class Trial(Struct):
             cut, doubts = _trust.trusted_cut(
                 self.problem, x, seen, doubts, count, running, mends_nan=self.method.uses_cuts
             )
-            seen = seen._replace(cut=cut)
+            seen = seen._replace(cut=cut, corner=setting.domain.linear_min(cut.slope))
         move = self.method._step(state.memory, x, seen, count, setting)
 
         good = running & seen.ok
@@ -112,7 +112,7 @@ class Trial(Struct):
         status = _code(move.valid | (count >= self.steps), status, Status.INVALID_STEP)
         certificate = state.certificate
         if certificate is not None:
-            new = _certificate.update(certificate, setting.domain, cut, move.lower, best, count)
+            new = _certificate.update(certificate, setting.domain, seen, move.lower, best, count)
             certificate = _tree.where(running & (cut.error < jnp.inf), new, certificate)
             if self.tol is not None:
                 proved = _certificate.gap(certificate, best) <= self.tol

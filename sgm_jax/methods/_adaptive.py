@@ -125,6 +125,6 @@ def _point(x: PyTree, seen: Evaluation, setting: Setting) -> Point:
     # After a tie, the cut is from a point close by.
     rise = _tree.dot(cut.slope, _tree.sub(x, cut.point))
     error = (seen.value - cut.value) - rise + cut.error + 4 * _tree.eps(x) * abs(rise)
-    gap = _tree.dot(cut.slope, _tree.sub(x, setting.domain.linear_min(cut.slope)))
+    gap = _tree.dot(cut.slope, _tree.sub(x, seen.corner))
     gap = jnp.fmin(gap, setting.radius * seen.norm)
     return Point(x, cut.slope, *_tree.where(fails, (jnp.inf,) * 3, (seen.value, error, gap)))

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kinked import KINKED, goffin, kinked
-from scipy import special, stats
+from jax import lax
+from kinked import KINKED, kinked
+from scipy import optimize, special, stats
 from sklearn.datasets import load_wine
 
 import sgm_jax as sgm
@@ -70,20 +71,52 @@ def test_tomography_of_a_pure_state():
     check(result, -p @ np.log(p) / p.sum(), 1e-9)
 
 
-@pytest.mark.parametrize("name", KINKED)
+def in_the_plane(x, which):
+    return lax.switch(which, [KINKED[name][0] for name in PLANAR], x)
+
+
+PLANAR = ["cb2", "dem", "mifflin1"]  # These share one program.
+
+
+@pytest.mark.parametrize("name", [name for name in KINKED if name != "maxquad"])
 def test_kinks(name):
     problem = kinked(name)
-    result = sgm.solve(problem, steps=10_000)
-    error = result.value - problem.f_star
-    assert result.status == sgm.Status.FINISHED
-    assert -1e-9 <= error <= 2e-4 * (1 + abs(problem.f_star))
-    assert error - 1e-9 <= result.gap < np.inf
+    if name in PLANAR:
+        problem = problem.replace(fun=in_the_plane, args=np.int32(PLANAR.index(name)))
+    result = sgm.solve(problem, steps=500, tol=1e-7)
+    assert result.status == sgm.Status.CONVERGED
+    assert -1e-9 <= result.value - problem.f_star <= result.gap + 1e-9
 
 
 def test_a_valley_fifty_times_narrower_than_it_is_long():
     """All but one entry of Goffin's function tie, so no single subgradient points along it."""
     x0 = np.where(np.arange(50) == 7, -20.5, 29.6)
-    assert sgm.solve(sgm.Problem(goffin, sets.Box(-30, 30), x0), steps=10_000).value <= 2e-4
+    result = sgm.solve(kinked("goffin"), x0=x0, steps=500, tol=1e-7)
+    assert result.value <= result.gap <= 1e-7
+
+
+def test_more_kinks_than_a_bundle_holds():
+    """The answer is the soft threshold, with some 150 entries at a kink."""
+    y = np.random.default_rng(1).normal(size=300)
+    problem = sgm.Problem(
+        lambda x: jnp.sum((x - y) ** 2 / 2 + 0.7 * abs(x)), sets.Box(-5, 5), np.ones(300)
+    )
+    f_star = problem.value(np.sign(y) * np.maximum(abs(y) - 0.7, 0))
+    result = sgm.solve(problem, steps=8000)
+    assert 0 <= result.value - f_star <= min(result.gap, 1e-6 * f_star)
+
+
+@pytest.mark.parametrize("upper", ["in the same units", "far away"])
+def test_least_squares_with_raw_columns(upper):
+    rng = np.random.default_rng(0)
+    a, y, units = rng.normal(size=(60, 20)), rng.normal(size=60), np.logspace(-5, 5, 20)
+    best, residual = optimize.nnls(a, y)
+    box = sets.Box(0, 10 * units if upper == "in the same units" else np.full(20, 1e6))
+    problem = sgm.Problem(lambda x: jnp.mean((a / units[None] @ x - y) ** 2), box, np.zeros(20))
+    result = sgm.solve(problem, steps=2000, tol=1e-6)
+    assert result.status == sgm.Status.CONVERGED
+    assert -1e-12 <= result.value - residual**2 / 60 <= result.gap + 1e-12
+    np.testing.assert_allclose(result.x / units, best, atol=1e-3)
 
 
 @pytest.mark.parametrize("k2", [5, 7, 10, 15, 20])
@@ -115,7 +148,7 @@ C = RNG.normal(0, 3, 10)
     [
         (fermi, (0, 1), -np.logaddexp(0, -C).sum(), np.float64, 1e-9),
         (fermi, (0, 1), -np.logaddexp(0, -C).sum(), np.float32, 1e-5),
-        (rough, (-6, 6), KINKED["maxquad"][3], np.float64, 2e-4),
+        (rough, (-6, 6), KINKED["maxquad"][3], np.float64, 1e-9),
         (rough, (-6, 6), KINKED["maxquad"][3], np.float32, 2e-4),
     ],
 )

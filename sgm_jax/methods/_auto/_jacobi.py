@@ -19,6 +19,7 @@ from sgm_jax.methods._scaling import log_mean, relative_squares
 from sgm_jax.sets import ConvexSet
 
 _FAR_OFF = 300.0  # The ratio between the errors of two scales that is worth a restart.
+_FAR_OFF_BY_SLOPES = 1e4  # Slopes differ widely even where the scales are right.
 _MOST_CHANGE = 1e4
 
 
@@ -45,9 +46,17 @@ def observe(old: Scaling, secant: Secant, sy: Array) -> Scaling:
     return old._replace(diagonal=jax.tree.map(add, old.diagonal, old.scales, y))
 
 
-def review(old: Scaling, domain: ConvexSet) -> tuple[Scaling, Array]:
-    """The scaling to go on with, and whether its scales are new."""
+def review(
+    old: Scaling, domain: ConvexSet, log_slopes: PyTree, by_slopes: Array
+) -> tuple[Scaling, Array]:
+    """The scaling to go on with, and whether its scales are new.
+
+    If ``by_slopes``, it evens out the typical slopes instead, of which we get the logarithms.
+    """
     logs = jax.tree.map(lambda v: jnp.log(v) / 2, old.diagonal)
+    if log_slopes is not None:
+        scaled = jax.tree.map(lambda v, scale: v + jnp.log(scale), log_slopes, old.scales)
+        logs = _tree.where(by_slopes, scaled, logs)
     usual = log_mean(logs)
     most = jnp.log(jnp.asarray(_MOST_CHANGE, usual.dtype))
 
@@ -59,7 +68,8 @@ def review(old: Scaling, domain: ConvexSet) -> tuple[Scaling, Array]:
     largest = _largest(squares)
     scales = jax.tree.map(lambda v: jnp.sqrt(v / largest), squares)
     ratios = jax.tree.map(jnp.divide, scales, old.scales)
-    changes = _largest(ratios) * _largest(jax.tree.map(jnp.reciprocal, ratios)) > _FAR_OFF
+    spread = _largest(ratios) * _largest(jax.tree.map(jnp.reciprocal, ratios))
+    changes = spread > jnp.where(by_slopes, _FAR_OFF_BY_SLOPES, _FAR_OFF)
     zeros = jax.tree.map(jnp.zeros_like, scales)
     return Scaling(_tree.where(changes, scales, old.scales), zeros), changes
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_PAIRS = 10
+_MOST_PAIRS, _FEW_PAIRS = 24, 10
+_MANY_UNKNOWNS = 2000  # With more, the pairs take much of the time and of the memory.
 
 
 class Pairs(NamedTuple):
@@ -19,7 +20,7 @@ class Pairs(NamedTuple):
 
 
 def init(like: Array) -> Pairs:
-    pairs = min(_MOST_PAIRS, like.size)
+    pairs = min(_MOST_PAIRS if like.size <= _MANY_UNKNOWNS else _FEW_PAIRS, like.size)
     rows = jnp.zeros((pairs, like.size), like.dtype)
     return Pairs(rows, rows, jnp.zeros((pairs, pairs), like.dtype), jnp.ones((), like.dtype))
 

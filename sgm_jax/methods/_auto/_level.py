@@ -32,6 +32,11 @@ def aim(best: Array, depth: Array) -> Target:
     return Target(best, depth, jnp.zeros((), jnp.int32), jnp.zeros_like(best))
 
 
+def reopen(old: Target, best: Array, gap: Array) -> Target:
+    """The first target of a new turn. One that is too near never crosses a long, narrow valley."""
+    return aim(best, jnp.minimum(0.3 * gap, 1000 * old.depth))
+
+
 def review(target: Target, best: Array, overflows: Array) -> tuple[Target, Array, Array]:
     """The next target, whether this one was missed, and whether the iterates strayed after it.
 

@@ -28,8 +28,8 @@ class Memory(NamedTuple):
     progress: _schedule.Progress
     search: _spectral.Search
     target: _level.Target
-    watch: _schedule.Watch | None  # These two are None where no bundle step can be needed.
-    bundle: _proximal.State | None
+    watch: _schedule.Watch | None  # None if the objective has no kinks.
+    bundle: _proximal.State | None  # Likewise, or if it has too many unknowns.
 
 
 class Auto(Adaptive):
@@ -45,7 +45,7 @@ class Auto(Adaptive):
             progress=_schedule.Progress(*[inf] * 5),
             search=_spectral.init(x, domain.has_flat_faces(x)),
             target=_level.aim(inf, inf),
-            watch=_schedule.first_watch(inf) if bundles else None,
+            watch=_schedule.first_watch(inf) if kinks else None,
             bundle=_proximal.init(x, _proximal.default_size(x)) if bundles else None,
         )
 
@@ -69,40 +69,41 @@ class Auto(Adaptive):
 def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
     """Move on if this phase is spent. Also whether to restart from the best point."""
     here, best, phase, age = view.here, view.best.value, memory.phase, memory.age + 1
-    spectral, level = phase < LEVEL, phase == LEVEL
+    spectral, level, bundling = phase <= PLAIN, phase == LEVEL, phase == BUNDLE
     progress, stalled = _schedule.review_spectral(memory.progress, best, here.gap, age)
     stalled &= spectral
+    watch, bundle, gap = memory.watch, memory.bundle, here.gap
+    if bundle is not None:
+        gap = jnp.where(bundling, best - bundle.floor, gap)
+    if watch is not None:
+        sign = _schedule.shows_kink(memory.origin, here) & ~memory.curved
+        watch = _schedule.count(watch, bundling | sign, gap)
+    kinked = jnp.array(False) if watch is None else _schedule.has_seen_kinks(watch)
+
+    # Across kinks, changes of slope say nothing of the scales. The slopes that a bundle saw do.
+    bundled = jnp.array(False) if watch is None else watch.due > 0
+    slopes = None if bundle is None else bundle.slopes
     scaling, rescaled = _control.where_needed(
-        stalled,
-        lambda: _jacobi.review(memory.scaling, view.setting.domain),
+        stalled & (bundled | ~kinked),
+        lambda: _jacobi.review(memory.scaling, view.setting.domain, slopes, bundled),
         (memory.scaling, jnp.array(False)),
     )
     target, missed, strayed = _level.review(memory.target, best, here.value == jnp.inf)
     # Spectral steps get another turn once they had promised more than the target does.
     least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
     turns = stalled | (level & missed & (target.depth <= least))
-    following = jnp.where(level | rescaled, AFFINE, phase + 1)
+    following = jnp.where(spectral & ~rescaled, phase + 1, AFFINE)
 
-    watch = memory.watch
-    if watch is not None and memory.bundle is not None:
-        bundling, (cuts, _) = phase == BUNDLE, memory.bundle.cuts.slopes.shape
-        watch, switches = _schedule.review_watch(
-            watch,
-            bundling,
-            sign=_schedule.shows_kink(memory.origin, here) & ~memory.curved,
-            gap=jnp.where(bundling, best - memory.bundle.floor, here.gap),
-            noise=4 * view.best.error,
-            count=view.count,
-            cuts=cuts,
-        )
-        begins = spectral & (switches | (stalled & ~rescaled)) & (view.count >= watch.due)
-        switches = (begins & ~view.lost) | (bundling & switches)
-        following = jnp.where(switches, jnp.where(bundling, AFFINE, BUNDLE), following)
-        turns |= switches
+    if watch is not None and bundle is not None:
+        begins = (spectral & kinked | stalled & ~rescaled) & (view.count >= watch.due) & ~view.lost
+        ends, due = _schedule.review_bundle(watch, bundle.cuts.weights, gap, view)
+        turns |= begins | (bundling & ends)
+        following = jnp.where(begins, BUNDLE, following)
+        watch = watch._replace(due=jnp.where(bundling & ends, due, watch.due))
+    if watch is not None:
         watch = _tree.where(turns, _schedule.first_watch(best)._replace(due=watch.due), watch)
 
-    # A first target that is too near would never cross a long, narrow valley.
-    opening = _level.aim(best, jnp.minimum(0.3 * progress.last_gap, 4 * memory.target.depth))
+    opening = _level.reopen(memory.target, best, progress.last_gap)
     waiting = _tree.where(turns & (following == LEVEL), opening, memory.target)
     memory = memory._replace(
         phase=jnp.where(turns, following, phase),

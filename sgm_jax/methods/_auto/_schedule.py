@@ -1,6 +1,7 @@
 """When `auto` changes from one kind of step to another.
 
     AFFINE -> PLAIN -> LEVEL -> AFFINE ...     as each one stalls
+    AFFINE or PLAIN -> AFFINE                  on a stall that new scales may cure
     AFFINE or PLAIN -> BUNDLE -> AFFINE        on signs of kinks, or a stall, if the bundle is due
 
 A gap here is only a measure of progress. It may trust the radius, and it certifies nothing.
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._util import _tree
-from sgm_jax.methods._adaptive import Point
+from sgm_jax.methods._adaptive import Point, View
 from sgm_jax.methods._auto._secant import Origin
 
 AFFINE, PLAIN, LEVEL, BUNDLE = range(4)
@@ -68,17 +69,24 @@ def shows_kink(origin: Origin, here: Point) -> Array:
     return defect > 0.2 * (after - before) + 16 * here.error
 
 
-def review_watch(
-    old: Watch, bundling: Array, sign: Array, gap: Array, noise: Array, count: Array, cuts: int
-) -> tuple[Watch, Array]:
-    """The watch after one more step, and whether bundle steps begin or, if ``bundling``, end.
-
-    They end for good once the ``gap`` is down to the ``noise`` in the values.
-    """
+def count(old: Watch, counts: Array, gap: Array) -> Watch:
+    """The watch after one more step, which ``counts`` if it is a bundle step or shows a kink."""
     halved = gap < old.gap / 2
-    tally = jnp.where(halved, 0, old.tally + (bundling | sign).astype(jnp.int32))
-    done = bundling & (gap <= noise)
-    ends = done | (bundling & (tally >= _PATIENCE + _PATIENCE_PER_CUT * cuts))
-    later = jnp.where(done, _NEVER, _BACK_OFF * jnp.minimum(count, _NEVER // _BACK_OFF))
-    watch = Watch(jnp.where(halved, gap, old.gap), tally, jnp.where(ends, later, old.due))
-    return watch, jnp.where(bundling, ends, tally >= _SIGNS_OF_KINKS)
+    tally = jnp.where(halved, 0, old.tally + counts.astype(jnp.int32))
+    return Watch(jnp.where(halved, gap, old.gap), tally, old.due)
+
+
+def has_seen_kinks(watch: Watch) -> Array:
+    return watch.tally >= _SIGNS_OF_KINKS
+
+
+def review_bundle(watch: Watch, weights: Array, gap: Array, view: View) -> tuple[Array, Array]:
+    """Whether bundle steps should end, and if so, the step from which they may begin again.
+
+    They end for good if the ``gap`` is down to rounding, or if they stall with all cuts in use.
+    """
+    done = gap <= 4 * view.best.error
+    stalled = watch.tally >= _PATIENCE + _PATIENCE_PER_CUT * len(weights)
+    full = jnp.sum(weights > 0, dtype=jnp.int32) >= len(weights) - 1
+    later = _BACK_OFF * jnp.minimum(view.count, _NEVER // _BACK_OFF)
+    return done | stalled, jnp.where(done | full, _NEVER, later)

@@ -6,20 +6,20 @@ is one step of the loop, which keeps a batch in lock-step.
 """
 
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from sgm_jax._util import _tree
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._auto import _affine, _lbfgs
 from sgm_jax.methods._auto._secant import Secant
 
 _WINDOW = 10  # The last few are between one and two windows of steps.
 # L-BFGS doubles the cost of a step, and repays that only over the last digits of a hard problem.
-_LBFGS_FROM = 320
+_LBFGS_FROM = 160
 
 
 class Search(NamedTuple):
@@ -62,16 +62,17 @@ def step(
     quasi_newton = affine & (count >= _LBFGS_FROM) & (pairs is not None)
     if pairs is not None:
 
-        def with_lbfgs(pairs: _lbfgs.Pairs) -> tuple[PyTree, PyTree, _lbfgs.Pairs]:
+        def with_lbfgs(old: tuple[PyTree, PyTree, _lbfgs.Pairs]) -> tuple[Any, ...]:
+            y, direction, pairs = old
             extra = _times(_tree.cast_like(scales, s), _affine.curvature(start, end, s))
-            curved = _tree.add_scaled(y, 1 / radius, _times(extra, s))
+            y = _tree.add_scaled(y, 1 / radius, _times(extra, s))
             vector, unravel = _tree.ravel(direction)
-            pair = _tree.ravel(s)[0], _tree.ravel(curved)[0]
+            pair = _tree.ravel(s)[0], _tree.ravel(y)[0]
             pairs = _lbfgs.add(pairs, *pair, count, keep=affine & ~restarts)
-            return curved, unravel(_lbfgs.precondition(pairs, vector)), pairs
+            return y, unravel(_lbfgs.precondition(pairs, vector)), pairs
 
-        y, direction, pairs = lax.cond(
-            count >= _LBFGS_FROM, with_lbfgs, lambda pairs: (y, direction, pairs), pairs
+        y, direction, pairs = _control.update_if(
+            count >= _LBFGS_FROM, with_lbfgs, (y, direction, pairs)
         )
     direction = _times(root, direction)
 

@@ -125,7 +125,8 @@ def _propose(state: State, best: Array, count: Array, setting: Setting) -> State
     error = jnp.sum(weights * (cuts.errors + 8 * epsilon * abs(cuts.errors)))
     sizes = space.point(times(weights, abs(cuts.slopes)))
     aggregate = _cut.Plane(state.value - error - epsilon * abs(state.value), space.point(slope))
-    lower, _ = _cut.least(aggregate, setting.domain, state.center, sizes)
+    corner = setting.domain.linear_min(aggregate.slope)
+    lower, _ = _cut.least(aggregate, state.center, corner, sizes)
     # The step over t is a subgradient of the model plus the set's indicator function.
     residual = way / (length * diagonal)
     guess = state.value - decrease - setting.radius * jnp.sqrt(jnp.sum(residual * residual))
