@@ -33,6 +33,7 @@ _SMOOTH_CALLS = {"logaddexp", "logaddexp2", "softplus", "log_sigmoid", "entr"}
 
 
 class _Kind(enum.IntEnum):
+    UNDEFINED = -1  # Infinity, to which a guard sends the points outside the domain.
     CONSTANT = 0
     POSITIVE = 1  # A sum of exponentials, of which `logsumexp` takes the absolute value.
     ROOM = 2  # The point, or a constant less something. A root of it is steep only at a boundary.
@@ -49,7 +50,9 @@ def _through(jaxpr: Any, inputs: Sequence[_Kind]) -> list[_Kind]:
     kinds = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(var: Any) -> _Kind:
-        return _Kind.CONSTANT if isinstance(var, core.Literal) else kinds.get(var, _Kind.CONSTANT)
+        if isinstance(var, core.Literal):
+            return _Kind.UNDEFINED if np.all(np.isposinf(np.real(var.val))) else _Kind.CONSTANT
+        return kinds.get(var, _Kind.CONSTANT)
 
     for eqn in jaxpr.eqns:
         kinds.update(zip(eqn.outvars, _outputs(eqn, list(map(read, eqn.invars))), strict=True))
@@ -59,7 +62,13 @@ def _through(jaxpr: Any, inputs: Sequence[_Kind]) -> list[_Kind]:
 def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
     name, worst = eqn.primitive.name, max(inputs, default=_Kind.CONSTANT)
     inner = list(core.jaxprs_in_params(eqn.params))
-    if worst == _Kind.CONSTANT or name == "stop_gradient":
+    if name == "jit" and eqn.params["name"] not in _SMOOTH_CALLS:
+        return _through(inner[0], inputs)
+    if name == "select_n" and _Kind.UNDEFINED in inputs:
+        kind = max(inputs[1:]) if max(inputs[1:]) > _Kind.CONSTANT else _Kind.UNDEFINED
+    elif worst <= _Kind.CONSTANT:
+        kind = worst
+    elif name == "stop_gradient":
         kind = _Kind.CONSTANT
     elif worst == _Kind.POSITIVE and name in ("abs", "reduce_sum", "sign"):
         kind = _Kind.POSITIVE
@@ -67,7 +76,7 @@ def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
         kind = _Kind.KINKED
     elif eqn.params.get("name") in _SMOOTH_CALLS:
         kind = _Kind.SMOOTH
-    elif name in ("jit", "custom_jvp_call"):
+    elif name == "custom_jvp_call":
         return _through(inner[0], inputs)
     elif any(e.primitive.name in _KINKED | _ROOTS for j in inner for e in _jaxprs.equations(j)):
         kind = _Kind.KINKED

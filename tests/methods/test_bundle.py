@@ -157,6 +157,8 @@ def test_pivoting_meets_the_optimality_conditions_with_more_cuts_than_dimensions
         (lambda x: abs(jnp.arange(3.0)) @ x**2, False),
         (lambda x: jax.nn.logsumexp(x) + jax.nn.softplus(x).sum(), False),
         (lambda x: -jnp.sqrt(x).sum() - jnp.sqrt(1 - x @ x), False),
+        (lambda x: jnp.max(jnp.where(np.arange(3) > 0, x, -jnp.inf)), True),
+        (lambda x: sgm.problems.renegar().fun(x[:2]), False),
         (lambda x: jnp.where(x == 0, 0, x * jnp.log(x)).sum(), False),
     ],
 )
