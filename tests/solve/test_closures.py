@@ -30,9 +30,10 @@ def test_a_rebound_scalar_is_seen_and_compiles_nothing(compilations):
         return gamma * jnp.sum(x * x) - x[0]
 
     found, compiled = [], []
-    for gamma in (1, 5, 25):  # noqa: B007
-        problem = sgm.Problem(risk, sets.Simplex(), [0.5, 0.5])
-        found.append(np.asarray(sgm.solve(problem, tol=1e-12).x)[0])
+    for gamma in (1, 5, 25):
+        problem = sgm.Problem(risk, sets.Simplex(), [0.9, 0.1])
+        newton = methods.strongly_convex(2 * gamma, beta=1.0)
+        found.append(np.asarray(sgm.solve(problem, newton, steps=1).x)[0])
         compiled.append(len(compilations))
     assert_allclose(found, [0.75, 0.55, 0.51], atol=1e-6)
     assert compiled[0] == compiled[-1]

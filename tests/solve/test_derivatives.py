@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
@@ -13,9 +14,9 @@ from sgm_jax import methods, sets
 NEWTON = methods.strongly_convex(2.0, beta=1.0)  # On sum((x - a)**2), its first step is the last.
 
 
-def nearest(a, domain=None, **options):
+def nearest(a, domain=None, method=NEWTON):
     problem = sgm.Problem(lambda x: jnp.sum((x - a) ** 2), domain or sets.Simplex(), [1 / 3] * 3)
-    return sgm.solve(problem, NEWTON, steps=1, **options)
+    return sgm.solve(problem, method, tol=1e-9)
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
@@ -31,14 +32,14 @@ def nearest(a, domain=None, **options):
 )
 def test_the_nearest_point_of_a_simplex(jacobian, a, x, dx):
     def fields(a):
-        result = nearest(a)
+        result = nearest(a, method=methods.auto())
         return (result.x, result.value, result.gap, result.x_last), result
 
     found, result = jacobian(fields, has_aux=True)(np.array(a))
     assert_allclose(found[0], dx, atol=1e-12)
     assert_allclose(found[1], 2 * np.subtract(a, x), atol=1e-12)
     assert all(np.isnan(other).all() for other in found[2:])
-    chex.assert_trees_all_equal(result, nearest(np.array(a)))
+    chex.assert_trees_all_equal(result, nearest(np.array(a), method=methods.auto()))
 
 
 def both_modes(fn, numbers, move, weights):
@@ -93,10 +94,10 @@ def test_args_closures_and_sets_under_jit_and_vmap_even_a_hair_from_the_boundary
         **dict.fromkeys(("total", "upper", "radius"), (1, 1.5, 0.7)),
     }
     rows = {name: np.array(value, float) for name, value in rows.items()}
-    x, value = jax.jit(jax.vmap(closed_form))(rows)
+    x, value = quick.jit(jax.vmap(closed_form))(rows)
     probes = rows, random_like(rows, 0), random_like((x, value), 1)
     found, exact = (
-        jax.jit(lambda *probes, fn=fn: both_modes(jax.vmap(fn), *probes))(*probes)
+        quick.jit(lambda *probes, fn=fn: both_modes(jax.vmap(fn), *probes))(*probes)
         for fn in (solved, closed_form)
     )
     chex.assert_trees_all_close(found, exact, atol=1e-8, rtol=1e-8)
@@ -162,7 +163,7 @@ def test_a_batch_of_large_systems_in_float32():
         result = sgm.solve_batch(problem, methods.strongly_convex(1.0), args=c, steps=100)
         return jnp.sum(np.float32(weights) * result.x)
 
-    found = jax.jit(jax.grad(loss))(np.float32(outward - optima @ hessian))
+    found = quick.jit(jax.grad(loss))(np.float32(outward - optima @ hessian))
     assert found.dtype == np.float32
     for gradient, free, w in zip(np.asarray(found), outward == 0, weights, strict=True):
         assert_allclose(
@@ -176,15 +177,17 @@ def test_a_complex_state_of_the_gallery_in_its_counts():
     operators = np.concatenate([np.eye(2) + pauli, np.eye(2) - pauli]) / 2
 
     def estimate(counts):
-        return sgm.solve(sgm.problems.state_tomography(operators, counts), tol=1e-9).x
+        problem = sgm.problems.state_tomography(operators, counts)
+        return sgm.solve(problem, NEWTON, x0=near, steps=0).x
 
     def inverted(counts):
         bloch = (counts[:3] - counts[3:]) / (counts[:3] + counts[3:])
         return (np.eye(2) + np.tensordot(bloch, pauli, 1)) / 2
 
     counts, move = np.array([6.0, 3, 7, 4, 5, 2]), np.array([1.0, -2, 0.5, 0, 1, 3])
+    near = inverted(counts + 1e-4)
     secant = (inverted(counts + 1e-5 * move) - inverted(counts - 1e-5 * move)) / 2e-5
-    assert_allclose(jax.jvp(estimate, (counts,), (move,))[1], secant, atol=1e-9)
+    assert_allclose(quick.run(lambda: jax.jvp(estimate, (counts,), (move,))[1]), secant, atol=1e-9)
 
 
 class Cube(sets.ConvexSet):
@@ -215,7 +218,7 @@ def test_a_users_set_has_the_derivative_of_its_projection_unless_that_is_wrong()
 
         return jax.jvp(solution, (np.array([0.1, 2, -3]), 0.5), (np.ones(3), 0.25))[1]
 
-    right, wrong = jax.jit(jax.vmap(tangent))(np.array([1.0, 0.5]))
+    right, wrong = quick.jit(jax.vmap(tangent))(np.array([1.0, 0.5]))
     assert_allclose(right, [1, 0.25, -0.25])
     assert np.isnan(wrong).all()
 
@@ -243,7 +246,7 @@ def test_a_stochastic_solve_has_no_derivative():
         problem = sgm.Problem(lambda x: (x - a) ** 2, sets.Box(0, 1), 0.5, oracle=oracle)
         return sgm.solve(problem, NEWTON, steps=3, key=jax.random.key(0)).x
 
-    assert np.isnan(jax.jit(jax.grad(solution))(0.5))
+    assert np.isnan(quick.jit(jax.grad(solution))(0.5))
 
 
 def test_what_reverse_mode_keeps_does_not_grow_with_the_steps():

@@ -42,6 +42,11 @@ def simulate(factory, number, betas=(0.5, 0.5), k=0, key=KEY, scale=SIGMA, x0=(0
     return jax.device_get(result)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return simulate(methods.lipschitz_free, 1)
+
+
 def mean_error(result, power, t, with_beta=True):
     """The error of the average after ``t`` steps: its mean, plus three standard errors."""
     assert result.alive.all()
@@ -112,19 +117,17 @@ def test_noise_is_normal_and_independent_over_trials_steps_and_entries():
         assert abs(np.mean(noise * other)) < 5 / np.sqrt(TRIALS * T)
 
 
-def test_a_key_fixes_the_run_in_either_style():
-    first = simulate(methods.lipschitz_free, 1)
+def test_a_key_fixes_the_run_in_either_style(plain):
     np.testing.assert_equal(
-        jax.tree.leaves(first),
+        jax.tree.leaves(plain),
         jax.tree.leaves(simulate(methods.lipschitz_free, 1, key=jax.random.PRNGKey(0))),
     )
-    assert np.all(first.value != simulate(methods.lipschitz_free, 1, key=jax.random.key(1)).value)
+    assert np.all(plain.value != simulate(methods.lipschitz_free, 1, key=jax.random.key(1)).value)
 
 
-def test_solve_is_trial_zero_of_a_batch():
+def test_solve_is_trial_zero_of_a_batch(plain):
     single = sgm.solve(noisy(), steps=T, key=KEY)
-    batch = simulate(methods.lipschitz_free, 1)
-    chex.assert_trees_all_close((single.x, single.bound), (batch.x[0], batch.bound[0]), rtol=1e-9)
+    chex.assert_trees_all_close((single.x, single.bound), (plain.x[0], plain.bound[0]), rtol=1e-9)
 
 
 def test_no_noisy_value_passes_for_the_best_or_for_a_certificate():
@@ -139,8 +142,8 @@ def test_no_noisy_value_passes_for_the_best_or_for_a_certificate():
     assert (result.status[-1], result.value[-1]) == (Status.INFEASIBLE_START, np.inf)
 
 
-def test_success_rate_judges_the_average_and_splits_into_ranges():
-    tol = np.median(simulate(methods.lipschitz_free, 1).value)
+def test_success_rate_judges_the_average_and_splits_into_ranges(plain):
+    tol = np.median(plain.value)
 
     def sampler(key):
         return jnp.array([0.9, 0.9])
