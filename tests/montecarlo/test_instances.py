@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import trapped
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
@@ -31,6 +32,7 @@ def bowls(spread=1.0, shift=0.0):
     return draw
 
 
+@trapped.compiled_quickly()
 def run(problem, trials=TRIALS, **options):
     options = {"key": KEY, "trials": trials, "steps": STEPS, "tol": TOL, "curves": True} | options
     return sgm.success_rate(problem, METHOD, **options)
@@ -39,7 +41,8 @@ def run(problem, trials=TRIALS, **options):
 @pytest.fixture(scope="module")
 def replayed():
     options = {"key": KEY, "trials": range(TRIALS), "steps": STEPS, "history": True}
-    return jax.device_get(sgm.replay(bowls(), METHOD, **options))
+    with trapped.compiled_quickly():
+        return jax.device_get(sgm.replay(bowls(), METHOD, **options))
 
 
 @pytest.fixture(scope="module")

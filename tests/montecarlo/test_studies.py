@@ -40,6 +40,7 @@ def test_a_trial_is_alive_at_the_point_from_which_its_step_is_invalid(step):
     assert ("INVALID_STEP" in found.statuses) == (step < 40)
 
 
+@trapped.compiled_quickly()
 def test_a_curve_holds_the_counts_of_a_shorter_run():
     curves, short = estimate(5000).curves, estimate(5000, steps=9, curves=False)
     assert (curves.survival[9], curves.success[9]) == (short.survival.count, short.success.count)
@@ -48,6 +49,7 @@ def test_a_curve_holds_the_counts_of_a_shorter_run():
 
 
 @pytest.mark.parametrize("layout", ["tiles", "accelerator"])
+@trapped.compiled_quickly()
 def test_they_depend_on_neither_cores_nor_layout(monkeypatch, layout):
     monkeypatch.setattr(_cores, "count", lambda: 5)
     if layout == "tiles":  # So small that the failures come from several calls.
@@ -103,6 +105,7 @@ def replay(trials, **options):
     return sgm.replay(trapped.problem(), trapped.method(), trials=trials, **RUN | options)
 
 
+@trapped.compiled_quickly()
 def test_a_replay_has_the_starts_and_the_ends_of_its_trials():
     indices = [*range(1100, 0, -1), 2**32 - 1, 2**32, 2**62 - 1, 5, 5]
     found, expected = jax.device_get(replay(indices, history=True)), reference(indices)
@@ -112,6 +115,7 @@ def test_a_replay_has_the_starts_and_the_ends_of_its_trials():
     assert_allclose(found.value[found.alive], found.history.best[found.alive, -1])
 
 
+@trapped.compiled_quickly()
 def test_a_replay_of_the_failures_fails():
     failures = estimate(5000, 2**40).failures
     for trials in (failures, np.array(failures[:3]), iter(failures)):
@@ -120,6 +124,7 @@ def test_a_replay_of_the_failures_fails():
         assert status.min() >= sgm.Status.NO_SUBGRADIENT
 
 
+@trapped.compiled_quickly()
 def test_without_f_star_the_curve_follows_the_certified_gap():
     problem = sgm.Problem(lambda x: (x - 0.3) ** 2, sgm.sets.Box(0, 1), 0.5)
     run = {"method": sgm.methods.normalized(), "key": trapped.KEY, "steps": 12}

@@ -6,16 +6,24 @@ value, another no gradient, and a fifth of the starts are outside.
 
 import collections
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import quick
 
 import sgm_jax as sgm
 from sgm_jax import Status
+from sgm_jax._batch import _xla
 
 KEY, STEPS, TOL = jax.random.key(5), 40, 1e-5
 NO_VALUE, NO_GRADIENT = 0.25, 0.35
+
+
+def compiled_quickly():
+    """For a test of logic on a form of job that no other test has. See `quick`."""
+    return mock.patch.object(_xla, "cpu_options", lambda *_: quick.OPTIONS)
 
 
 def _in(band, x):
