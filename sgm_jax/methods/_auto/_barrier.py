@@ -45,4 +45,5 @@ def improve(
 
     fits = misfit(*squares) < _FAR_BETTER * misfit(_tree.dot(s, s), _tree.dot(y, y))
     usable = allowed & ~secant.restarts & (spectral > 0) & (spectral < jnp.inf)
-    return *_control.where_needed(fits & usable, step, (alpha, direction)), fits & usable
+    alpha, direction = _control.where_needed(fits & usable, step, (alpha, direction))
+    return alpha, direction, fits & usable
