@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quick
 from generated import polytopes
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -50,7 +51,7 @@ def test_a_projection_in_any_metric_is_feasible_and_nearest(kind):
         assert normal @ x - least < 1e-10 * size * abs(normal).sum()
 
 
-@jax.jit
+@quick.jit
 def cut_short(domain, g, pivots):
     _, flat, _ = domain._flat(g)
     rows = flat.rows._replace(lower=flat.survey.low, upper=flat.survey.high)
@@ -90,6 +91,14 @@ def test_implicit_equalities_are_found():
     assert abs(tangent).max() > 0.1
 
 
+@pytest.mark.parametrize("seed", [61, 94, 103])
+def test_the_error_of_the_host_solver_is_not_taken_for_room(seed):
+    low, high = Polytope(**polytopes.draw("empty marginal", np.random.default_rng(seed)))._survey[
+        2:4
+    ]
+    assert np.sum(low == high) == 9  # One row and one column of a 4 by 6 plan.
+
+
 def test_a_nudge_removes_drift_and_keeps_the_digits_of_tiny_entries():
     numbers, domain = drawn("tiny marginal")
     center = np.array(domain.interior_point(LIKE))
@@ -99,7 +108,7 @@ def test_a_nudge_removes_drift_and_keeps_the_digits_of_tiny_entries():
     assert_allclose(moved, center, rtol=1e-9)
 
 
-@jax.jit
+@quick.jit
 def linearized(inputs, tangents, weights):
     x, push = jax.linearize(lambda numbers, y: Polytope(**numbers).project(y), *inputs)
     return x, push(*tangents), jax.linear_transpose(push, *inputs)(weights)

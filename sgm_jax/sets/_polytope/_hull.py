@@ -71,7 +71,12 @@ def _deepest(system: System) -> tuple[np.ndarray, float, np.ndarray, np.ndarray,
     ends = np.cumsum([rows.sum(), floors.sum()])
     on_rows[rows], on_lower[floors], on_upper[ceilings] = np.split(-result.ineqlin.marginals, ends)
     on_rows[kept] = -result.eqlin.marginals
-    return result.x[:-1], result.x[-1], on_rows, on_lower, on_upper
+    x, depth = result.x[:-1], result.x[-1]
+    if abs(depth) < 1e-6:
+        # The multipliers' mean of the slacks is the same number, without the solver's error.
+        depth = on_rows @ (b - a @ x) + on_lower[floors] @ (x - lower)[floors]
+        depth += on_upper[ceilings] @ (upper - x)[ceilings]
+    return x, depth, on_rows, on_lower, on_upper
 
 
 def _check_redundant(system: System, x: np.ndarray, eps: float, names: list[str]) -> None:
