@@ -141,14 +141,15 @@ def _below_bound(rows: Rows, g: Array, z: Array, multipliers: Array, solver: Arr
     corner = jnp.where(g > 0, rows.lower, jnp.where(g < 0, rows.upper, z))
     gap = jnp.minimum(gap, times(g, z - corner))  # What multipliers of zero prove.
 
-    # A gap that is just rounding can be closed within the bounds. The first way that can is taken:
-    # ease each row by about its own rounding, move the entries that have room, or move them all.
+    # A gap that is just rounding is closed within the bounds, in the way that is kinder to the
+    # rows: ease each by about its own rounding, or move the entries that have room.
     least = eps**0.5 * jnp.max(abs(z))
     inner = (z - rows.lower > least) & (rows.upper - z > least)
     easing = jnp.where(inner, times(solver, sizes), 0)
     ways = jnp.stack([easing / jnp.max(abs(easing)), jnp.where(abs(z - corner) > least, g, 0), g])
     moves = (gap / times(ways, g))[:, None] * ways
-    fits = jnp.max(abs(moves), 1) <= least
-    lowered = z - jnp.where(fits[0], moves[0], jnp.where(fits[1], moves[1], moves[2]))
+    harm = jnp.max(abs(times(moves, rows.a.T)), 1)
+    harm = jnp.where(jnp.max(abs(moves), 1) <= least, harm, jnp.inf)
+    best = jnp.where(harm[0] < harm[1], moves[0], jnp.where(harm[1] < jnp.inf, moves[1], moves[2]))
     # The certificate allows for the rounding of g . z itself.
-    return jnp.where(gap <= 2 * eps * times(abs(g), abs(z)), z, lowered)
+    return jnp.where(gap <= 2 * eps * times(abs(g), abs(z)), z, z - best)

@@ -24,7 +24,7 @@ def measure(system: System) -> tuple[np.ndarray, np.ndarray, float]:
     # Each entry with no bound on either side needs a row of its own to be bounded at all.
     loose = np.flatnonzero(np.isinf(low) & np.isinf(high))
     for j in loose if len(loose) <= len(b) else ():
-        high[j] = most(np.eye(1, len(low), j)[0])
+        high[j] = most(np.eye(1, len(low), int(j))[0])
         if high[j] == np.inf:
             break
     if np.any(np.isinf(low) & np.isinf(high)):

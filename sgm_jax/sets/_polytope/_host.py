@@ -6,7 +6,11 @@ import numpy as np
 
 EPS = float(np.finfo(float).eps)
 _SWEEPS = 6
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_OPTIONS: Any = {
+    "presolve": False,
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
 
 
 class Unusable(ValueError):
@@ -69,9 +73,9 @@ def scaled(
     wide = width > 1024 * eps * np.fmax(abs(low), abs(high))
     units = np.ldexp(1.0, np.frexp(np.where(wide, np.fmin(width, unit), unit))[1])
     shrunk = row_sizes(a * (units * (lower < upper))[None])
-    bounds = ((bound - origin) / units for bound in (lower, upper))
+    low, high = ((bound - origin) / units for bound in (lower, upper))
     a, b = a * (units * (lower < upper))[None] / shrunk[:, None], (b - a @ origin) / shrunk
-    return System(a, b, equal, *bounds, origin, units, rows * shrunk)
+    return System(a, b, equal, low, high, origin, units, rows * shrunk)
 
 
 def implied_bounds(
@@ -98,5 +102,5 @@ def minimize(cost: np.ndarray, **constraints: Any) -> Any:
     """SciPy's result, by HiGHS. Its ``status`` is 0 if it found a minimum."""
     from scipy.optimize import linprog  # Slow to import, and most programs have no use for it.
 
-    result = linprog(cost, **constraints, method="highs-ds", options=_OPTIONS | {"presolve": False})
+    result = linprog(cost, **constraints, method="highs-ds", options=_OPTIONS)
     return result if result.status in (0, 3) else linprog(cost, **constraints, method="highs")

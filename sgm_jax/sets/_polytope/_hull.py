@@ -56,7 +56,7 @@ def _deepest(system: System) -> tuple[np.ndarray, float, np.ndarray, np.ndarray,
     sides = sparse.vstack([sparse.csr_array(a[rows]), -eye[floors], eye[ceilings]])
     result = minimize(
         np.append(np.zeros_like(lower), -1),
-        A_ub=sparse.hstack([sides, np.ones((sides.shape[0], 1))]),
+        A_ub=sparse.hstack([sides, sparse.csr_array(np.ones((sides.shape[0], 1)))]),
         b_ub=np.concatenate([b[rows], -lower[floors], upper[ceilings]]),
         A_eq=np.pad(a[kept], ((0, 0), (0, 1))),
         b_eq=b[kept],

@@ -19,6 +19,7 @@ from sgm_jax._util import _control
 from sgm_jax.sets._polytope._rows import SAFE, Rows, factor, negligible, times
 
 _MOST_LENIENCE = 32
+_TILT = 100  # A wide margin on the error of a singular vector.
 
 
 class Iterate(NamedTuple):
@@ -107,7 +108,8 @@ def _direction(rows: Rows, old: Iterate, root: Array) -> Direction:
     real, flat = abs(parts) > old.lenience / 2 * doubts, sigma <= zero
     # Rounding also tilts the singular vectors, which leaks the other parts into the flat ones.
     sizes = jnp.where(real, abs(parts), 0)
-    leak = jnp.minimum(zero * jnp.sum(jnp.where(flat, 0, sizes / sigma)), 0.01 * sizes.max())
+    leak = _TILT * zero * jnp.sum(jnp.where(flat, 0, abs(parts) / sigma))
+    leak = jnp.minimum(leak, 0.01 * jnp.max(abs(parts)))
     linear = jnp.any(flat & (sizes > leak))
     chosen = jnp.where(linear, real & flat, (real & ~flat) | (sigma > 0.1))
     inverse = jnp.where(chosen, 1 / jnp.where(flat, 1, sigma), 0)
@@ -120,7 +122,9 @@ def _direction(rows: Rows, old: Iterate, root: Array) -> Direction:
     rates = times(direction, rows.a)
     accurate = times(jnp.where(linear, 0, parts * inverse / longest), vt) / root
     better = free & ~linear & (root * jnp.max(abs(weights)) > jnp.max(abs(parts * inverse)))
-    rates = jnp.where(better, accurate, jnp.where(linear & (abs(rates) <= zero), 0, rates))
+    # Along a dependence among the rows themselves, all rates are rounding, and nothing may move.
+    rounded = (abs(rates) <= zero) | (jnp.max(abs(rates)) <= 8 * zero)
+    rates = jnp.where(better, accurate, jnp.where(linear & rounded, 0, rates))
 
     slope, doubt = (unit * (jnp.sum(v) / longest) for v in (weights * parts, abs(weights) * doubts))
     full = jnp.where(linear, 0, unit * longest)
