@@ -39,6 +39,7 @@ nav:
   - Solve a problem:
       - Choosing a method: choosing.md
       - Sets: sets.md
+      - Polytopes: polytope.md
       - Ready-made problems: problems.md
       - Derivatives: derivatives.md
       - Data, modes and limits: inputs.md

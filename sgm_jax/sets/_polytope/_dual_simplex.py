@@ -149,7 +149,7 @@ def _below_bound(rows: Rows, g: Array, z: Array, multipliers: Array, solver: Arr
     ways = jnp.stack([easing / jnp.max(abs(easing)), jnp.where(abs(z - corner) > least, g, 0), g])
     moves = (gap / times(ways, g))[:, None] * ways
     harm = jnp.max(abs(times(moves, rows.a.T)), 1)
-    harm = jnp.where(jnp.max(abs(moves), 1) <= least, harm, jnp.inf)
+    harm = jnp.where(jnp.all(abs(moves) <= least, 1), harm, jnp.inf)
     best = jnp.where(harm[0] < harm[1], moves[0], jnp.where(harm[1] < jnp.inf, moves[1], moves[2]))
     # The certificate allows for the rounding of g . z itself.
     return jnp.where(gap <= 2 * eps * times(abs(g), abs(z)), z, z - best)
