@@ -24,7 +24,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # That it is no longer maintained.
     import jaxopt
 
-TOL, STEPS = 1e-9, 5000
+STEPS = 1000
 RNG = np.random.default_rng(0)
 
 
@@ -34,6 +34,7 @@ class Case(NamedTuple):
     on_simplex: bool  # Or else in the unit box.
     optima: np.ndarray
     mirror: bool = False  # Whether jaxopt needs mirror descent, since h has a barrier.
+    tol: float = 1e-9  # One that can be certified, or a long solve would flatter the ratio.
 
 
 def cases(trials: int) -> list[Case]:
@@ -63,6 +64,7 @@ def cases(trials: int) -> list[Case]:
             lambda x: x @ x + 10 * jnp.sum(jnp.diff(x) ** 2),
             False,
             in_box(max(trials // 64, 1), 1000),
+            tol=1e-6,
         ),
     ]
 
@@ -107,7 +109,7 @@ def solvers(case: Case) -> dict[str, Callable[[Array], Array]]:
     else:
         peer = jaxopt.ProjectedGradient(fun, lambda y, _: jnp.clip(y, 0, 1), **options)
     return {
-        "sgm-jax": lambda c: sgm.solve_batch(problem, args=c, tol=TOL, steps=STEPS).x,
+        "sgm-jax": lambda c: sgm.solve_batch(problem, args=c, tol=case.tol, steps=STEPS).x,
         "jaxopt": jax.vmap(lambda c: peer.run(x0, 1.0, c).params),
     }
 
