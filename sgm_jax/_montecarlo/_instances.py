@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from sgm_jax import problems
@@ -80,8 +81,29 @@ def resolve(problem: Problem | Factory, key: Array) -> tuple[Problem, Instances 
         jax.ShapeDtypeStruct(aval.shape, aval.dtype) if number in reached else None
         for number, aval in zip(graph.outputs, traced.out_avals, strict=True)
     )
-    example = _compiled(jax.tree.structure(factory))(factory, key)
-    return example, Instances(factory, types) if reached.intersection(graph.outputs) else None
+    example = _drawn(factory, key)
+    if reached.intersection(graph.outputs):
+        return example, Instances(factory, types)
+    _check_repeatable(problem, key, example)
+    return example, None
+
+
+def _check_repeatable(factory: Factory, key: Array, example: Problem) -> None:
+    """A factory that ignores its key may draw elsewhere, and then once for all trials."""
+    with for_any_mesh():
+        again = trace(lambda key: _snapshot(factory, key), (key,))
+    pairs = zip(*map(jax.tree.leaves, (example, _drawn(again, key))), strict=False)
+    numbers = (pair for pair in pairs if isinstance(pair[0].dtype, np.dtype))  # No random keys.
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in numbers):
+        raise ValueError(
+            "The function that is given as problem ignores its key, yet gives other numbers at "
+            "each call. All trials would share one draw. Draw with jax.random from the key, in "
+            "place of numpy.random."
+        )
+
+
+def _drawn(factory: Traced, key: Array) -> Problem:
+    return _compiled(jax.tree.structure(factory))(factory, key)
 
 
 def _snapshot(factory: Factory, key: Array) -> Problem:

@@ -134,6 +134,7 @@ def unbounded(key):
         (lambda x: x * x, "problem must be .* this one raised"),
         (lambda key: np.random.default_rng(int(jax.random.bits(key))), "jax.random in place of"),
         (unbounded, "Pass sampler="),
+        (lambda key: sgm.problems.ellipse(k2=np.random.uniform(5, 9)), "ignores its key"),
     ],
 )
 def test_a_bad_function_is_named(problem, message):
