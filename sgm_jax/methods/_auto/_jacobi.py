@@ -18,19 +18,21 @@ from sgm_jax.methods._auto._secant import Secant
 from sgm_jax.methods._scaling import log_mean, relative_squares
 from sgm_jax.sets import ConvexSet
 
-_FAR_OFF = 300.0  # The ratio between the errors of two scales that is worth a restart.
-_FAR_OFF_BY_SLOPES = 1e4  # Slopes differ widely even where the scales are right.
+# How far off the scales must be to be worth a restart, as the ratio between the errors of two.
+_WHEN_SLOW, _WHEN_STALLED = 3e3, 300.0
+_BY_SLOPES = 1e7  # Slopes differ widely even where the scales are right.
 _MOST_CHANGE = 1e4
 
 
 class Scaling(NamedTuple):
     scales: PyTree  # The largest is 1.
     diagonal: PyTree  # The sum of the estimates since the last review, in scaled coordinates.
+    changed: Array  # Whether the scales ever have.
 
 
 def init(x: PyTree) -> Scaling:
     ones = jax.tree.map(lambda v: jnp.ones(v.shape, _tree.scalar_dtype(x)), x)
-    return Scaling(ones, jax.tree.map(jnp.zeros_like, ones))
+    return Scaling(ones, jax.tree.map(jnp.zeros_like, ones), jnp.array(False))
 
 
 def observe(old: Scaling, secant: Secant, sy: Array) -> Scaling:
@@ -47,7 +49,7 @@ def observe(old: Scaling, secant: Secant, sy: Array) -> Scaling:
 
 
 def review(
-    old: Scaling, domain: ConvexSet, log_slopes: PyTree, by_slopes: Array
+    old: Scaling, domain: ConvexSet, stalled: Array, log_slopes: PyTree, by_slopes: Array
 ) -> tuple[Scaling, Array]:
     """The scaling to go on with, and whether its scales are new.
 
@@ -69,9 +71,10 @@ def review(
     scales = jax.tree.map(lambda v: jnp.sqrt(v / largest), squares)
     ratios = jax.tree.map(jnp.divide, scales, old.scales)
     spread = _largest(ratios) * _largest(jax.tree.map(jnp.reciprocal, ratios))
-    changes = spread > jnp.where(by_slopes, _FAR_OFF_BY_SLOPES, _FAR_OFF)
+    far_off = jnp.where(by_slopes, _BY_SLOPES, jnp.where(stalled, _WHEN_STALLED, _WHEN_SLOW))
+    changes = spread > far_off
     zeros = jax.tree.map(jnp.zeros_like, scales)
-    return Scaling(_tree.where(changes, scales, old.scales), zeros), changes
+    return Scaling(_tree.where(changes, scales, old.scales), zeros, old.changed | changes), changes
 
 
 def _largest(tree: PyTree) -> Array:

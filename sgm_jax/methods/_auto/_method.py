@@ -69,37 +69,32 @@ class Auto(Adaptive):
 def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
     """Move on if this phase is spent. Also whether to restart from the best point."""
     here, best, phase, age = view.here, view.best.value, memory.phase, memory.age + 1
-    spectral, level, bundling = phase <= PLAIN, phase == LEVEL, phase == BUNDLE
-    progress, stalled = _schedule.review_spectral(memory.progress, best, here.gap, age)
-    stalled &= spectral
-    watch, bundle, gap = memory.watch, memory.bundle, here.gap
-    if bundle is not None:
-        gap = jnp.where(bundling, best - bundle.floor, gap)
-    if watch is not None:
-        sign = _schedule.shows_kink(memory.origin, here) & ~memory.curved
-        watch = _schedule.count(watch, bundling | sign, gap)
-    kinked = jnp.array(False) if watch is None else _schedule.has_seen_kinks(watch)
+    spectral, level = phase <= PLAIN, phase == LEVEL
+    progress, slow, stalled = _schedule.review_spectral(memory.progress, best, here.gap, age)
+    slow, stalled = slow & spectral, stalled & spectral
+    watch, kinked, bundled = _watch_for_kinks(memory, view)
 
     # Across kinks, changes of slope say nothing of the scales. The slopes that a bundle saw do.
-    bundled = jnp.array(False) if watch is None else watch.due > 0
-    slopes = None if bundle is None else bundle.slopes
+    slopes = None if memory.bundle is None else memory.bundle.slopes
     scaling, rescaled = _control.where_needed(
-        stalled & (bundled | ~kinked),
-        lambda: _jacobi.review(memory.scaling, view.setting.domain, slopes, bundled),
+        slow & (bundled | ~kinked),
+        lambda: _jacobi.review(memory.scaling, view.setting.domain, stalled, slopes, bundled),
         (memory.scaling, jnp.array(False)),
     )
+    # Level steps are no cure for a smooth objective that is badly scaled.
+    stays_spectral = rescaled | (phase == PLAIN) & scaling.changed & ~kinked & ~bundled
+    following = jnp.where(spectral & ~stays_spectral, phase + 1, AFFINE)
+
     target, missed, strayed = _level.review(memory.target, best, here.value == jnp.inf)
     # Spectral steps get another turn once they had promised more than the target does.
     least = jnp.maximum(10 * memory.progress.gain, jnp.finfo(best.dtype).eps * abs(best))
-    turns = stalled | (level & missed & (target.depth <= least))
-    following = jnp.where(spectral & ~rescaled, phase + 1, AFFINE)
+    turns = stalled | rescaled | (level & missed & (target.depth <= least))
 
-    if watch is not None and bundle is not None:
-        begins = (spectral & kinked | stalled & ~rescaled) & (view.count >= watch.due) & ~view.lost
-        ends, due = _schedule.review_bundle(watch, bundle.cuts.weights, gap, view)
-        turns |= begins | (bundling & ends)
-        following = jnp.where(begins, BUNDLE, following)
-        watch = watch._replace(due=jnp.where(bundling & ends, due, watch.due))
+    if watch is not None and memory.bundle is not None:
+        wanted = (spectral & kinked) | (stalled & ~rescaled)
+        begins = wanted & (view.count >= watch.due) & ~view.lost
+        ends, watch = _schedule.review_bundle(watch, memory.bundle, phase == BUNDLE, view)
+        turns, following = turns | begins | ends, jnp.where(begins, BUNDLE, following)
     if watch is not None:
         watch = _tree.where(turns, _schedule.first_watch(best)._replace(due=watch.due), watch)
 
@@ -114,6 +109,18 @@ def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
         watch=watch,
     )
     return memory, view.first | turns | (level & strayed)
+
+
+def _watch_for_kinks(memory: Memory, view: View) -> tuple[_schedule.Watch | None, Array, Array]:
+    """The watch after this step, whether it has seen kinks, and whether a bundle has had a turn."""
+    if memory.watch is None:
+        return None, jnp.array(False), jnp.array(False)
+    bundling, gap = memory.phase == BUNDLE, view.here.gap
+    if memory.bundle is not None:
+        gap = jnp.where(bundling, view.best.value - memory.bundle.floor, gap)
+    sign = _schedule.shows_kink(memory.origin, view.here) & ~memory.curved
+    watch = _schedule.count(memory.watch, bundling | sign, gap)
+    return watch, _schedule.has_seen_kinks(watch), watch.due > 0
 
 
 def _gradient_step(memory: Memory, view: View, restarts: Array) -> Choice:

@@ -1,7 +1,7 @@
 """When `auto` changes from one kind of step to another.
 
     AFFINE -> PLAIN -> LEVEL -> AFFINE ...     as each one stalls
-    AFFINE or PLAIN -> AFFINE                  on a stall that new scales may cure
+    AFFINE or PLAIN -> AFFINE                  with new scales, if steps are slow in the old ones
     AFFINE or PLAIN -> BUNDLE -> AFFINE        on signs of kinks, or a stall, if the bundle is due
 
 A gap here is only a measure of progress. It may trust the radius, and it certifies nothing.
@@ -15,6 +15,7 @@ from jax import Array
 from sgm_jax._util import _tree
 from sgm_jax.methods._adaptive import Point, View
 from sgm_jax.methods._auto._secant import Origin
+from sgm_jax.methods._bundle import _proximal
 
 AFFINE, PLAIN, LEVEL, BUNDLE = range(4)
 
@@ -35,15 +36,18 @@ class Progress(NamedTuple):
     first_gap: Array  # and in the very first.
 
 
-def review_spectral(old: Progress, best: Array, gap: Array, age: Array) -> tuple[Progress, Array]:
-    """The progress with one more step, and whether it has stalled."""
+def review_spectral(
+    old: Progress, best: Array, gap: Array, age: Array
+) -> tuple[Progress, Array, Array]:
+    """The progress with one more step, whether it is slow, and whether it has even stalled."""
     gap, gain = jnp.fmin(old.gap, gap), old.record - best
     first = jnp.where(old.first_gap < jnp.inf, old.first_gap, gap)
-    # Where f is smooth, gains shrink with the square of the gap. At a kink the gap stays.
-    stalled = (gain <= 1e-3 * gap * jnp.fmin(gap / first, 1)) & (gap >= old.last_gap / 2)
     ends = age % _EPOCH == 0
+    slow = ends & (gap >= old.last_gap / 2)
+    # Where f is smooth, gains shrink with the square of the gap. At a kink the gap stays.
+    stalled = slow & (gain <= 1e-3 * gap * jnp.fmin(gap / first, 1))
     fresh = Progress(best, gain, jnp.full_like(gap, jnp.inf), gap, first)
-    return _tree.where(ends, fresh, old._replace(gap=gap)), ends & stalled
+    return _tree.where(ends, fresh, old._replace(gap=gap)), slow, stalled
 
 
 class Watch(NamedTuple):
@@ -80,13 +84,17 @@ def has_seen_kinks(watch: Watch) -> Array:
     return watch.tally >= _SIGNS_OF_KINKS
 
 
-def review_bundle(watch: Watch, weights: Array, gap: Array, view: View) -> tuple[Array, Array]:
-    """Whether bundle steps should end, and if so, the step from which they may begin again.
+def review_bundle(
+    watch: Watch, bundle: _proximal.State, bundling: Array, view: View
+) -> tuple[Array, Watch]:
+    """Whether bundle steps end here, and the watch that says when they may begin again.
 
-    They end for good if the ``gap`` is down to rounding, or if they stall with all cuts in use.
+    They end for good if the gap is down to rounding, or if they stall with all cuts in use.
     """
-    done = gap <= 4 * view.best.error
-    stalled = watch.tally >= _PATIENCE + _PATIENCE_PER_CUT * len(weights)
+    weights = bundle.cuts.weights
+    done = view.best.value - bundle.floor <= 4 * view.best.error
+    ends = bundling & (done | (watch.tally >= _PATIENCE + _PATIENCE_PER_CUT * len(weights)))
     full = jnp.sum(weights > 0, dtype=jnp.int32) >= len(weights) - 1
     later = _BACK_OFF * jnp.minimum(view.count, _NEVER // _BACK_OFF)
-    return done | stalled, jnp.where(done | full, _NEVER, later)
+    due = jnp.where(ends, jnp.where(done | full, _NEVER, later), watch.due)
+    return ends, watch._replace(due=due)
