@@ -82,7 +82,7 @@ def worth_storing(graph: Graph, elementwise: Container[str]) -> set[int]:
             readers[number][number] = _size(fused[number])
     stored = set()
     for node in reversed(graph.nodes):
-        number = node.outputs[0] if node.outputs else None
+        number = node.outputs[0] if node.outputs else 0  # An input, which is never fused.
         kernels = readers[number] if number in fused else {number: _size(node)}
         if number in fused and node.eqn.primitive.name not in _VIEWS:
             repeats = sum(max(size // _size(node), 1) for size in kernels.values()) - 1

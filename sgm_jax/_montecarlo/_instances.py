@@ -94,7 +94,7 @@ def _check_repeatable(factory: Factory, key: Array, example: Problem) -> None:
         again = trace(lambda key: _snapshot(factory, key), (key,))
     pairs = zip(*map(jax.tree.leaves, (example, _drawn(again, key))), strict=False)
     numbers = (pair for pair in pairs if isinstance(pair[0].dtype, np.dtype))  # No random keys.
-    if not all(np.array_equal(*pair, equal_nan=True) for pair in numbers):
+    if not all(np.array_equal(a, b, equal_nan=True) for a, b in numbers):
         raise ValueError(
             "The function that is given as problem ignores its key, yet gives other numbers at "
             "each call. All trials would share one draw. Draw with jax.random from the key, in "

@@ -53,7 +53,8 @@ def curves(
         distinct, places = np.unique(counts, return_inverse=True)
         shares = [Rate(int(count), estimate.survival.trials) for count in distinct]
         low, share, high = 100 * np.array([(r.low, r.rate, r.high) for r in shares])[places].T
-        own = {"label": f"{label}: {name}" if label and rate == "both" else label or name}
+        text = f"{label}: {name}" if label and rate == "both" else label or name
+        own: dict[str, Any] = {"label": text}
         if rate == "both" and name == "survival":
             own |= {"linestyle": "--", "gid": "survival"}  # The pair takes one colour.
         steps = np.arange(len(counts))
@@ -120,11 +121,13 @@ def heatmap(
     shares = 100 * np.array([[cell.rate for cell in row] for row in table])
     ax = _canvas.axes(ax)
     limits = {} if "norm" in style else {"vmin": 0, "vmax": 100}
-    image = ax.imshow(shares, **{"cmap": "viridis", "aspect": "auto", **limits} | style)
+    style = {"cmap": "viridis", "aspect": "auto", **limits, **style}
+    image = ax.imshow(shares, **style)
     columns = _texts(sweep.methods)
-    crowded = len(columns) * max(map(len, columns)) > 40
-    slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    ax.set_xticks(range(len(columns)), columns, **slant)
+    if len(columns) * max(map(len, columns)) > 40:
+        ax.set_xticks(range(len(columns)), columns, rotation=30, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(range(len(columns)), columns)
     ax.set_yticks(range(len(table)), _texts(sweep.problems))
     ax.set(xlabel="method", ylabel="problem")
     ax.figure.colorbar(image, ax=ax, label=f"{rate}, %")
