@@ -8,10 +8,11 @@ import jax
 
 from sgm_jax._batch import _xla
 
+OPTIONS = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
+
 
 def jit(fn, **keywords):
-    options = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
-    return jax.jit(fn, compiler_options=options, **keywords)
+    return jax.jit(fn, compiler_options=OPTIONS, **keywords)
 
 
 def run(fn, *args):
