@@ -41,7 +41,7 @@ class View(NamedTuple):
 
     here: Point
     best: Point
-    count: Array
+    updates: Array  # The number made so far.
     first: Array  # Whether no step has been taken from a finite value yet.
     setting: Setting  # With a finite radius.
     seen: Evaluation
@@ -54,7 +54,7 @@ class View(NamedTuple):
     def or_rescue(self, y: PyTree) -> PyTree:
         """``y``, or if the trial is lost, the point to project in search of a finite value."""
         return _control.where_needed(
-            self.lost, lambda: _rescue.target(self.here.x, self.seen, self.count, self.setting), y
+            self.lost, lambda: _rescue.target(self.here.x, self.seen, self.updates, self.setting), y
         )
 
 

@@ -55,15 +55,15 @@ class Auto(Adaptive):
         if memory.bundle is None:
             return choice
         bundling, point = memory.phase == BUNDLE, _tree.where(restarts, view.best, view.here)
-        best, count, setting = view.best.value, view.count, view.setting
+        best, count, setting = view.best.value, view.updates, view.setting
         bundle = _control.update_if(
             bundling,
             lambda old: _proximal.step(old, point, best, count, restarts, setting),
             memory.bundle,
         )
         own = (bundle.center, bundle.candidate, bundle.control.t)
-        ends = _tree.where(bundling, own, choice[:3])
-        return Choice(*ends, choice.memory._replace(bundle=bundle), bundle.lower)
+        origin, z, alpha = _tree.where(bundling, own, choice[:3])
+        return Choice(origin, z, alpha, choice.memory._replace(bundle=bundle), bundle.lower)
 
 
 def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
@@ -92,7 +92,7 @@ def _next_phase(memory: Memory, view: View) -> tuple[Memory, Array]:
 
     if watch is not None and memory.bundle is not None:
         wanted = (spectral & kinked) | (stalled & ~rescaled)
-        begins = wanted & (view.count >= watch.due) & ~view.lost
+        begins = wanted & (view.updates >= watch.due) & ~view.lost
         ends, watch = _schedule.review_bundle(watch, memory.bundle, phase == BUNDLE, view)
         turns, following = turns | begins | ends, jnp.where(begins, BUNDLE, following)
     if watch is not None:
@@ -134,7 +134,7 @@ def _gradient_step(memory: Memory, view: View, restarts: Array) -> Choice:
     secant = Secant(memory.origin, Origin(x, g, value, metric), restarts, view.first)
 
     alpha, direction, search, sy = _spectral.step(
-        memory.search, secant, scales, view.count, setting.radius, accepted, affine
+        memory.search, secant, scales, view.updates, setting.radius, accepted, affine
     )
     alpha, direction, curved = _barrier.improve(
         setting.domain, secant, alpha, direction, accepted & affine

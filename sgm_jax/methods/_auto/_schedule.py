@@ -95,6 +95,6 @@ def review_bundle(
     done = view.best.value - bundle.floor <= 4 * view.best.error
     ends = bundling & (done | (watch.tally >= _PATIENCE + _PATIENCE_PER_CUT * len(weights)))
     full = jnp.sum(weights > 0, dtype=jnp.int32) >= len(weights) - 1
-    later = _BACK_OFF * jnp.minimum(view.count, _NEVER // _BACK_OFF)
+    later = _BACK_OFF * jnp.minimum(view.updates, _NEVER // _BACK_OFF)
     due = jnp.where(ends, jnp.where(done | full, _NEVER, later), watch.due)
     return ends, watch._replace(due=due)
