@@ -18,7 +18,7 @@ MOST_FAILURES = 16
 class Rate:
     """``count`` out of ``trials``, with the exact (Clopper-Pearson) 95% interval.
 
-    Example:
+    Examples:
         >>> print(Rate(781, 1000))
         78.10% [75.41%, 80.63%] of 1,000
         >>> print(Rate(999_999, 1_000_000))
@@ -95,7 +95,7 @@ class Estimate:
         failures: The lowest indices, up to 16, of trials that did not survive. See `replay`.
         curves: The `Curves` of a run with ``curves=True``.
 
-    Example:
+    Examples:
         >>> import json, jax, sgm_jax as sgm
         >>> problem, method = sgm.problems.renegar(), sgm.methods.normalized()
         >>> run = dict(key=jax.random.key(0), trials=100, steps=100, tol=5e-3)

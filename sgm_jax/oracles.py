@@ -98,7 +98,7 @@ class _Keyed(_Oracle):
 def additive_noise(scale: float | Array) -> _Oracle:
     """The exact subgradient plus independent normal noise of deviation ``scale`` in each entry.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> box = sgm.sets.Box(0, 1)
         >>> problem = sgm.Problem(lambda x: x @ x, box, [0.5, 0.5], oracle=additive_noise(0.1))
@@ -114,7 +114,7 @@ def minibatch(size: int) -> _Oracle:
     so that it is unbiased on any subset of rows. Scalars in ``args`` are passed on as they are.
     The rows drawn from a sparse matrix are a dense array.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> def spread(x, data):
         ...     return abs(x - data).mean()

@@ -42,7 +42,7 @@ def replay(
     Returns:
         A `Result` with a leading axis over ``trials``.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> problem, psg = sgm.problems.ellipse(), sgm.methods.normalized(beta=1.0)
         >>> run = dict(key=jax.random.key(0), steps=100)

@@ -62,7 +62,7 @@ def success_rate(
     Warns:
         UserWarning: If trials go below ``f_star`` by more than ``tol``, which shows it to be wrong.
 
-    Example:
+    Examples:
         >>> import jax, sgm_jax as sgm
         >>> problem, key = sgm.problems.ellipse(k1=2, k2=10, r=100), jax.random.key(0)
         >>> for beta in (1.0, 0.5):

@@ -54,7 +54,7 @@ def sweep(
         KeyboardInterrupt: On Ctrl-C. Its attribute ``sweep`` holds the trials that were counted,
             or ``None`` if there were none yet.
 
-    Example:
+    Examples:
         >>> import jax, sgm_jax as sgm
         >>> problems = {k2: sgm.problems.ellipse(k2=k2) for k2 in (5, 10)}
         >>> methods = {"PSG": sgm.methods.normalized(1.0), "SGM": sgm.methods.normalized(0.5)}

@@ -53,7 +53,7 @@ class Problem(Struct):
             where a subgradient exists. Without it, one does where value and gradient are finite.
         oracle: Makes the problem stochastic: see `sgm_jax.oracles`.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> problem = Problem(lambda x: jnp.sum(x * jnp.log(x)), sgm.sets.Simplex(), [0.9, 0.1])
         >>> print(sgm.solve(problem).x.round(6))

@@ -48,7 +48,7 @@ def averaged_params(state: optax.OptState) -> PyTree:
             ``optax.partition``, the averages of its parts are joined. A leaf that none of them
             sees is an ``optax.MaskedNode``.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> opt, params = sgm.optimizer(sgm.sets.Box(0, 1), average=True), jnp.array(0.5)
         >>> state = opt.init(params)

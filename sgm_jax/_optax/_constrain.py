@@ -59,7 +59,7 @@ def constrain(
     References:
         Nesterov, Introductory Lectures on Convex Optimization, 2004, for the gradient mapping.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> opt = constrain(optax.adam(0.02), sgm.sets.Simplex())
         >>> shares, params = jnp.array([0.7, 0.2, 0.1]), jnp.full(3, 1 / 3)

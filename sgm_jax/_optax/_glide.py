@@ -52,7 +52,7 @@ def glide(domain: ConvexSet, beta: Beta = 0.5) -> optax.GradientTransformationEx
         beta: A number in (0, 1], a schedule, or a `sgm_jax.methods.search`, for which ``update``
             takes the objective as ``value_fn=``. 1 is plain projection, which reaches the boundary.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> opt = optax.chain(optax.sgd(1.0), glide(sgm.sets.Box(0, 1)))
         >>> params, grads = jnp.array([0.5, 0.5]), jnp.array([10.0, -0.2])

@@ -62,7 +62,7 @@ def optimizer(
         average: Keep the ergodic average, for `averaged_params`.
         steps: The number of updates planned, which ``constant`` needs.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> opt, params = optimizer(sgm.sets.Simplex()), jnp.array([0.9, 0.1])
         >>> state = opt.init(params)

@@ -55,7 +55,7 @@ def solve(
     Raises:
         ValueError: If ``x0`` is clearly outside the domain. Under ``jit`` that is a status too.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> result = solve(sgm.problems.entropy(n=3, upper=2), tol=1e-9)
         >>> print(result.x.round(4), result.message)
@@ -105,7 +105,7 @@ def solve_batch(
         A `Result` with a leading trial axis. A trial that fails, or starts outside the domain,
         gets a ``status`` and changes no other.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> starts = [[0.5, 0.5], [0.1, -0.9], [7.0, 0.0]]
         >>> print(solve_batch(sgm.problems.renegar(), x0=starts).alive)

@@ -30,7 +30,7 @@ def search(candidates: Iterable[float] | Array) -> Search:
     Each candidate costs one value of the objective per step. Under `strongly_convex` each also has
     its own alpha, and so its own projection.
 
-    Example:
+    Examples:
         >>> from sgm_jax import methods
         >>> method = methods.normalized(beta=search([0.1, 0.5, 0.9]))
     """

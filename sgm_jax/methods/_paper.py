@@ -130,7 +130,7 @@ def normalized(beta: Beta = 0.5, *, weights: Weights | None = None) -> Method:
 
     The error of ``x_avg`` falls as ``log(t) / sqrt(t)``. See `constant` for the arguments.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> problem = sgm.problems.renegar()
         >>> [bool(sgm.solve(problem, normalized(beta)).alive) for beta in (1.0, 0.5)]
@@ -174,7 +174,7 @@ def custom(
     A zero subgradient is reported with norm 1, so that it is safe to divide by. See `constant` for
     ``beta`` and ``weights``.
 
-    Example:
+    Examples:
         >>> method = custom(lambda s, grad_norm, radius: radius / (grad_norm * s))
     """
     return Custom(alpha, beta, weights)

@@ -33,7 +33,7 @@ def weights(k: float | Array = 0.0, with_beta: bool = True) -> Weights:
         with_beta: Multiply by ``beta_s``, as the paper's joint design does. Its condition (C1)
             then holds however beta varies.
 
-    Example:
+    Examples:
         >>> from sgm_jax import methods
         >>> method = methods.lipschitz_free(weights=weights(k=2, with_beta=False))
     """

@@ -43,7 +43,7 @@ def channel_capacity(channel: Any) -> Problem:
         channel: Shape (inputs, outputs): the probability of each output given each input.
             It may be sparse.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> erasure = [[0.7, 0.3, 0], [0, 0.3, 0.7]]
         >>> print(f"{-sgm.solve(channel_capacity(erasure)).value:.6f} bits")

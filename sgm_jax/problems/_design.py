@@ -57,7 +57,7 @@ def d_optimal_design(features: Any) -> Problem:
             the problem keeps an orthogonal basis of them that has the same objective. A sparse
             matrix stays sparse.
 
-    Example:
+    Examples:
         A line is best measured at its ends.
 
         >>> import sgm_jax as sgm

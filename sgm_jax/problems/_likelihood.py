@@ -40,7 +40,7 @@ def mixture_weights(likelihoods: Any, weights: Any = None, *, log: bool = False)
         log: Whether ``likelihoods`` holds the logarithms of the densities, here and in
             `solve_batch`. They may be far below what ``exp`` can represent, or ``-inf``.
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> problem = mixture_weights([[0.9, 0.1], [0.1, 0.9]], weights=[7, 3])
         >>> print(sgm.solve(problem).x.round(3))
@@ -83,7 +83,7 @@ def poisson_deconvolution(kernel: Any, counts: Any) -> Problem:
             It may be sparse.
         counts: Shape (bins,).
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import sgm_jax as sgm
         >>> kernel, counts = np.array([[1.0, 0.1], [0.2, 0.4]]), np.array([32, 14])
@@ -112,7 +112,7 @@ def log_optimal_portfolio(returns: Any, weights: Any = None) -> Problem:
             It may be sparse.
         weights: ``w``, the probability or count of each period or scenario. By default equal.
 
-    Example:
+    Examples:
         Kelly's bet: cash, or double or nothing with a 60% chance.
 
         >>> import sgm_jax as sgm

@@ -85,7 +85,7 @@ def state_tomography(measurements: Any, counts: Any) -> Problem:
             shape (outcomes, d, d). Real ones give a real state. Kets may be a sparse matrix.
         counts: Shape (outcomes,).
 
-    Example:
+    Examples:
         >>> import sgm_jax as sgm
         >>> s = 0.5**0.5
         >>> problem = state_tomography([[1, 0], [0, 1], [s, s], [s, -s]], [80, 20, 70, 30])

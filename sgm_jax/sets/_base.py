@@ -27,7 +27,7 @@ class ConvexSet(Struct, Geometry):
     further work: attributes that are floats or arrays may be traced, while integers, tuples of
     them, strings and functions are static.
 
-    Example:
+    Examples:
         >>> class Cube(ConvexSet):
         ...     def project(self, y):
         ...         return jnp.clip(y, -1, 1)
@@ -127,7 +127,7 @@ class ConvexSet(Struct, Geometry):
         A point well inside is unchanged, and so is a free leaf. Any other, even one outside, ends
         about a hundredth of the way from the boundary to `interior_point`.
 
-        Example:
+        Examples:
             >>> from sgm_jax.sets import Box
             >>> print(Box(0, None).pull_inside([-3, 0, 0.5]))
             [0.01 0.01 0.5 ]

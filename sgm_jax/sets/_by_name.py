@@ -22,7 +22,7 @@ def by_name(params: PyTree, sets: Mapping[str, ConvexSet]) -> Product:
             ``/``, and ``*`` also matches ``/``. Each pattern must match a leaf, and no leaf may
             get two different sets. Other leaves are free.
 
-    Example:
+    Examples:
         >>> from sgm_jax.sets import Box
         >>> params = {"layers": [{"kernel": -1.0, "bias": -1.0}, {"kernel": 2.0}]}
         >>> x = by_name(params, {"layers/*/kernel": Box(0, None)}).project(params)

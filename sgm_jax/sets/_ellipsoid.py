@@ -39,7 +39,7 @@ class Ellipsoid(RadialSet):
         level: A positive number.
         center: A scalar, an array or a pytree that broadcasts over the point.
 
-    Example:
+    Examples:
         >>> print(Ellipsoid([1, 4]).project([0, 3]))
         [0.  0.5]
     """

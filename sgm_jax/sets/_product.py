@@ -24,7 +24,7 @@ class Product(ConvexSet):
             at its place. ``None`` leaves a subtree free, which makes the product unbounded.
             Only the paths must agree, so a plain dict serves for a ``FrozenDict``.
 
-    Example:
+    Examples:
         >>> from sgm_jax.sets import Simplex
         >>> x = Product({"mix": Simplex(), "bias": None}).project({"mix": [1, 1], "bias": 7})
         >>> print(x["mix"], x["bias"])
