@@ -154,10 +154,9 @@ def _line_search(rows: Rows, shifted: Array, metric: Array, way: Direction) -> A
         abs(used(full) - slope) <= doubt + 16 * jnp.finfo(slope.dtype).eps * slope
     )
 
-    # If the slope is used up just as the last entry stops, rounding must not carry the step on.
-    most, eps = times(speed * rates, stays), float(jnp.finfo(slope.dtype).eps)
-    ends = most > (1 - eps**0.5) * slope
-    wanted = jnp.where(ends, jnp.minimum(slope - doubt, (1 - 16 * eps) * most), slope - doubt)
+    # The slope may be used up just as an entry reaches a bound. A step that stops a little short
+    # leaves that entry free, or the passes could throw it from one bound to the other for ever.
+    wanted = (1 - float(jnp.finfo(slope.dtype).eps) ** 0.5) * (slope - doubt)
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         short, step = carry
