@@ -57,13 +57,9 @@ def _log(x: Array, e: Array, f: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), (e * math.log(2) + f) * q - f * f * r, special) / q
 
 
-@jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
     return _log(x, *_apart(x))
-
-
-log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.jit

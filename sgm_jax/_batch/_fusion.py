@@ -28,7 +28,7 @@ _COSTLY = frozenset(
 _VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "squeeze"})
 
 
-@jax.custom_jvp
+@jax.jit  # Like others here, so that it is traced once for each shape.
 def pinned(value: Array) -> Array:
     """``value``, computed once: XLA repeats no reduction, and LLVM makes nothing of this one."""
     if jnp.issubdtype(value.dtype, jax.dtypes.extended) or jnp.iscomplexobj(value):
@@ -41,9 +41,7 @@ def pinned(value: Array) -> Array:
     return lax.reduce(twice, jnp.array(-jnp.inf, value.dtype), larger, (0,))
 
 
-pinned.defjvps(lambda tangent, *_: tangent)
-
-
+@jax.jit
 def reloaded(value: Array) -> Array:
     """``value``, for a choice between it and what will overwrite it.
 
@@ -122,7 +120,8 @@ def in_pairs(op: Callable[[Any, Any], Any], terms: Sequence[Any]) -> Any:
     return op(in_pairs(op, terms[:half]), in_pairs(op, terms[half:])) if half else terms[0]
 
 
-def fold(op: Callable[[Any, Any], Any], arrays: PyTree, axes: Sequence[int]) -> PyTree:
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def fold(op: Callable[[Any, Any], Any], arrays: PyTree, axes: tuple[int, ...]) -> PyTree:
     """Reduce ``axes`` by an associative ``op`` on slices, which keeps their order."""
 
     def flat(array: Array) -> Array:
@@ -149,6 +148,7 @@ def _in_groups(size: int, array: Array) -> Array:
     return array[: len(array) // size * size].reshape(-1, size, *array.shape[1:])
 
 
+@functools.partial(jax.jit, static_argnums=(0, 2))
 def first_best(beats: Callable[[Array, Array], Array], array: Array, axis: int) -> Array:
     """``argmax`` or ``argmin`` as a tournament. As there, the first NaN wins."""
 

@@ -32,11 +32,13 @@ def threefry(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
     return [x, y]
 
 
+@jax.jit
 def maximum(a: Array, b: Array) -> Array:
     """``lax.max``, in two instructions and not five if ``b`` is the same in all lanes."""
     return lax.select(a <= jnp.where(b == b, b, jnp.inf), b, a)
 
 
+@jax.jit
 def minimum(a: Array, b: Array) -> Array:
     limit = jnp.where(b == 0, jnp.finfo(b.dtype).tiny, b)  # So that -0 is less than 0.
     return lax.select(a >= jnp.where(b == b, limit, -jnp.inf), b, a)
