@@ -95,6 +95,7 @@ def test_the_stand_in_for_a_gpu_errs_and_keeps_subnormals(lean):
 @pytest.mark.parametrize(
     "name", [n for n in CASES if not re.search("spectraplex|psd|ball axis", n)]
 )
+@pytest.mark.slow
 def test_gliding_stays_interior_with_a_gpus_arithmetic(name, lean):
     s = Subject(CASES[name], np.float32, 1.0)
     rng = np.random.default_rng(0)

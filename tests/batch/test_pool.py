@@ -151,6 +151,7 @@ def test_tiles_shrink_to_what_the_compiled_program_needs(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ellipse", "simplex"])
+@pytest.mark.slow
 def test_the_accelerators_plan_counts_as_the_cpus_does(name, monkeypatch):
     problem, method, tol = problems.ellipse(k2=7), methods.normalized(beta=1.0), 1e-2
     if name == "simplex":

@@ -4,11 +4,13 @@ import contextlib
 import csv
 import io
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from sgm_jax._cli import _render, main
+from sgm_jax._experiments import _figures
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +19,14 @@ def out(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def tables(out):
+def draw_all():
+    """tests/plot/test_plot.py draws the figures themselves."""
+    with mock.patch.object(_figures, "draw_all", autospec=True, return_value=[]) as stand_in:
+        yield stand_in
+
+
+@pytest.fixture(scope="module")
+def tables(out, draw_all):
     text = io.StringIO()
     with contextlib.redirect_stdout(text), pytest.raises(SystemExit, match="0"):
         main(["reproduce", "--json", "--out", str(out)])
@@ -86,9 +95,9 @@ def test_the_text_sets_our_rates_beside_the_papers(tables, capsys):
     assert "…" not in text
 
 
-def test_out_gets_the_tables_and_the_figures(tables, out):
+def test_out_gets_the_tables_and_the_figures(tables, out, draw_all):
     for name, rows in tables.items():
         with open(out / f"{name}.csv", newline="") as file:
             saved = list(csv.DictReader(file))
         assert [int(row["steps"]) for row in saved] == [row["steps"] for row in rows]
-    assert {path.stem for path in out.glob("*.png")} == {"fig2", "fig3", "fig4", "fig5", "fig8"}
+    draw_all.assert_called_once_with(out, 0)

@@ -95,11 +95,11 @@ def test_the_command_refuses_a_problem_that_cannot_fit(container, capfd):
 
 def test_the_command_reads_sparse_files_and_logs(tmp_path):
     sparse.save_npz(tmp_path / "table.npz", sparse.csr_array(np.eye(3)))
-    problem, record = _build.problem("mixture_weights", [f"likelihoods=@{tmp_path}/table.npz"])
-    assert problem.args["likelihoods"].nse == 3
-    assert "log" not in record["parameters"]  # As in the checkpoints that users hold.
-    problem, _ = _build.problem("mixture_weights", ["likelihoods=[[-2000, -2000]]", "log=True"])
-    assert problem.value(problem.x0) == 2000
+    built = _build.problem("mixture_weights", [f"likelihoods=@{tmp_path}/table.npz"])
+    assert built.example.args["likelihoods"].nse == 3
+    assert "log" not in built.record["parameters"]  # As in the checkpoints that users hold.
+    built = _build.problem("mixture_weights", ["likelihoods=[[-2000, -2000]]", "log=True"])
+    assert built.example.value(built.example.x0) == 2000
 
 
 @pytest.mark.parametrize(

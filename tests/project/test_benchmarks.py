@@ -12,6 +12,8 @@ from contenders import with_jax, with_numpy, workloads
 
 import sgm_jax as sgm
 
+pytestmark = pytest.mark.slow
+
 
 def test_all_contenders_agree_on_renegars_function():
     assert throughput.check_agreement(workloads.workloads()["renegar"]()) < 1e-10

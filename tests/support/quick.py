@@ -8,11 +8,14 @@ import jax
 
 from sgm_jax._batch import _xla
 
-OPTIONS = _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
+
+def options():
+    """Not a constant, since asking XLA starts it, and its devices are then fixed."""
+    return _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
 
 
 def jit(fn, **keywords):
-    return jax.jit(fn, compiler_options=OPTIONS, **keywords)
+    return jax.jit(fn, compiler_options=options(), **keywords)
 
 
 def run(fn, *args):

@@ -23,7 +23,7 @@ NO_VALUE, NO_GRADIENT = 0.25, 0.35
 
 def compiled_quickly():
     """For a test of logic on a form of job that no other test has. See `quick`."""
-    return mock.patch.object(_xla, "cpu_options", mock.Mock(return_value=quick.OPTIONS))
+    return mock.patch.object(_xla, "cpu_options", mock.Mock(return_value=quick.options()))
 
 
 def _in(band, x):

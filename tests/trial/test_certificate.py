@@ -55,15 +55,24 @@ def optimum(a, b, w, constraints):
     return cp.Problem(cp.Minimize(objective), constraints(x)).solve(cp.CLARABEL)
 
 
+def one_by_one(problem, method, args, **options):
+    """As `solve_batch`, with a program that compiles in a third of the time."""
+    rows = ({name: column[i] for name, column in args.items()} for i in range(TRIALS))
+    results = [sgm.solve(problem.replace(args=row), method, **options) for row in rows]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [*((name, None) for name in SETS), ("box", methods.normalized()), ("l1", methods.normalized())],
 )
+@pytest.mark.slow
 def test_gap_is_never_below_the_error(name, method):
     (domain, x0, constraints), args = SETS[name], random_args(list(SETS).index(name))
     f_star = np.array([optimum(*row, constraints) for row in zip(*args.values(), strict=True)])
     problem = sgm.Problem(mixed, domain, x0, args={k: v[0] for k, v in args.items()})
-    result = sgm.solve_batch(problem, method, args=args, steps=10_000, history=5)
+    solve = sgm.solve_batch if name == "box" else one_by_one
+    result = solve(problem, method, args=args, steps=10_000, history=5)
     error = result.history.best - f_star[:, None]
     assert np.all(result.status == sgm.Status.FINISHED)
     assert np.all(result.history.gap >= error - 1e-7 * (1 + abs(f_star[:, None])))

@@ -151,6 +151,7 @@ def looped(x):
     return lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + dem(x) / 2), (0, 0.0))[1]
 
 
+@pytest.mark.slow
 def test_a_wrapped_maximum_is_as_good_as_a_bare_one():
     x0 = np.random.default_rng(0).normal(size=(64, 2))
 

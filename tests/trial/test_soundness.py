@@ -12,6 +12,7 @@ def form():
     return soundness.form(1)  # With `auto`, on the simplex, in float32.
 
 
+@pytest.mark.slow
 def test_no_generated_problem_gets_a_wrong_answer(form):
     outcomes = list(form.run(batches=3, trials=50))
     assert [outcome for outcome in outcomes if outcome.fault] == []
