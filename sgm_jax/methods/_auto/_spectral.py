@@ -19,7 +19,7 @@ from sgm_jax.methods._auto._secant import Secant
 
 _WINDOW = 10  # The last few are between one and two windows of steps.
 # L-BFGS doubles the cost of a step, and repays that only over the last digits of a hard problem.
-_LBFGS_FROM = 160
+_LBFGS_FROM = 320
 
 
 class Search(NamedTuple):
