@@ -16,10 +16,11 @@ from sgm_jax._util._tree import PyTree
 
 POOL = 16  # The tiles in a pool on CPU.
 _MOST_ENTRYWISE = 4  # Unknowns. Beyond this, entry-by-entry code takes too long to compile.
-_CACHE_BYTES = 2**16  # For the widest array of a tile. Several such then fit the L2 cache.
-_WIDEST_ON_CPU, _WIDEST_ELSEWHERE = 512, 2**20
-_USUAL = 64  # With fewer lanes, the dispatch of the small kernels begins to tell.
-_NARROWEST = 16  # Fewer lanes do not fill the vector units.
+_CACHE_BYTES = 2**17  # For the widest array of a tile. Several such then fit the L2 cache.
+_WIDEST_ON_CPU, _WIDEST_ELSEWHERE = 1024, 2**20
+# With fewer lanes some kernels run at half the speed, so a tile has them even beyond the cache.
+_LEAST_LANES = {64: 2**20, 32: 2**23}  # Each with the most bytes that its widest array may take.
+_POOL_BYTES = 2**25
 _LONGEST_ROW, _LONGEST_COLUMN = 2**13, 32
 
 
@@ -102,9 +103,9 @@ def make_plan(trial: Trial, args: PyTree, platform: str) -> Plan:
     else:
         # Shared data beyond the cache is read once a tile, so there wider tiles pay.
         width = min(max(_CACHE_BYTES, shared // 4) // widest, _WIDEST_ON_CPU)
-        width = max(width, min(_USUAL, 2 * _CACHE_BYTES // widest))
-        width = floor_power(max(width, min(_NARROWEST, 2**7 * _CACHE_BYTES // widest)))
-        layout = Layout(width, min(POOL, floor_power(2**9 * _CACHE_BYTES // (width * widest))))
+        least = (min(lanes, most // widest) for lanes, most in _LEAST_LANES.items())
+        width = floor_power(max(width, *least))
+        layout = Layout(width, min(POOL, floor_power(_POOL_BYTES // (width * widest))))
     return Plan(
         platform, entrywise, layout, max(work, 1) * (trial.steps + 1), widest, short_sums, step
     )

@@ -24,7 +24,7 @@ from sgm_jax.sets._start import enter
 
 _THREADED_WORK = 2**22  # Less takes no longer than waking the threads.
 # Under a tol, tiles narrow until a core has so many, or its few slow trials would hold all up.
-_LEAST_TILES, _NARROWEST = 8, 16
+_LEAST_TILES, _NARROWEST = 8, 32
 
 
 def _start(trial: Trial, key: Array | None, x0: PyTree, index: Array, wanted: Any) -> State:
