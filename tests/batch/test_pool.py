@@ -121,7 +121,7 @@ def test_a_failed_allocation_loses_no_count(monkeypatch):
         call, size = compiled(self, fn, static, *inputs), static[-1].size
 
         def run(span):
-            if size > 5000 and span[1] > 10_000:
+            if size > 10_000 and span[1] > 10_000:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
             sizes.append(size)
             return call(span)

@@ -125,10 +125,10 @@ def test_ctrl_c_keeps_what_was_counted():
     assert str(kept) in caught.value.__notes__[0]
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        sweep(1000, callback=interrupting_after(3))
+        sweep(3000, callback=interrupting_after(3))
     kept = caught.value.sweep
-    assert 0 < (done := kept[0.32, "PSG"].survival.trials) < 1000
-    assert kept + sweep(1000 - done, [0.32], first_trial=done) == sweep(1000)
+    assert 0 < (done := kept[0.32, "PSG"].survival.trials) < 3000
+    assert kept + sweep(3000 - done, [0.32], first_trial=done) == sweep(3000)
 
 
 def test_a_bar_goes_to_standard_error_only_if_asked_for(capsys):
