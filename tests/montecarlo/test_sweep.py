@@ -125,7 +125,7 @@ def test_ctrl_c_keeps_what_was_counted():
     assert str(kept) in caught.value.__notes__[0]
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        sweep(3000, callback=interrupting_after(3))
+        sweep(3000, callback=interrupting_after(4))
     kept = caught.value.sweep
     assert 0 < (done := kept[0.32, "PSG"].survival.trials) < 3000
     assert kept + sweep(3000 - done, [0.32], first_trial=done) == sweep(3000)
