@@ -22,8 +22,8 @@ import numpy as np
 from contenders import cells, measure
 
 import sgm_jax as sgm
-from sgm_jax._batch import _counts, _programs, _tally
-from sgm_jax._montecarlo import _experiment, _protocol
+from sgm_jax._engine import _programs
+from sgm_jax._montecarlo import _counts, _experiment, _protocol, _tally
 
 KEY = jax.random.key(0)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sgm_jax._util import _identities, _stored
+from sgm_jax._formats import _identities, _stored
 
 FORMAT_VERSION = 2
 MOST_FAILURES = 16

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sgm_jax._estimate import Estimate
+from sgm_jax._formats import _stored
 from sgm_jax._result import Status
-from sgm_jax._util import _stored
 
 FORMAT_VERSION = 1
 

@@ -10,9 +10,10 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from sgm_jax._util import _checks, _data, _sparse, _tree
+from sgm_jax._inputs import _checks, _data, _sparse
+from sgm_jax._tracing._traced import trace
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import Struct, with_fields
-from sgm_jax._util._traced import trace
 from sgm_jax._util._tree import PyTree
 
 __all__ = ["additive_noise", "minibatch"]

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sgm_jax._util import _fallback
+from sgm_jax._engine import _fallback
 
 Name = TypeVar("Name", bound=Hashable)
 Job = Callable[[], Any]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 from offline import compiler
-from sgm_jax._batch import _programs
+from sgm_jax._engine import _programs
 
 
 class Program(NamedTuple):

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
-from sgm_jax._batch import _axes
-from sgm_jax._batch._graph import Graph
+from sgm_jax._engine import _axes
+from sgm_jax._tracing._graph import Graph
 
 # NVIDIA's published figures for an A100 SXM with 80 GB, under the names that XLA gives them.
 MEMORY = 80 * 2**30

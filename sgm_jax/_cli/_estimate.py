@@ -8,10 +8,10 @@ from typing import Any
 
 import typer
 
-from sgm_jax._batch import _hosts
 from sgm_jax._cli import _build, _cluster, _flags, _output, _resume, _run
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._run import Request, Run
+from sgm_jax._engine import _hosts
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo._success import success_rate
 

@@ -15,9 +15,11 @@ from typing import Any
 import jax
 import typer
 
-from sgm_jax._batch._hosts import JobError
+from sgm_jax._engine import _fallback
+from sgm_jax._engine._hosts import JobError
+from sgm_jax._inputs import _checks
 from sgm_jax._montecarlo import _progress
-from sgm_jax._util import _checks, _fallback, _memory
+from sgm_jax._util import _memory
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130  # Exit codes.
 

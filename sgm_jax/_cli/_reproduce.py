@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from sgm_jax._batch import _cores
 from sgm_jax._cli import _csv, _flags, _output, _render
+from sgm_jax._engine import _cores
 from sgm_jax._experiments import _tables
 from sgm_jax._experiments._tables import Row
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from sgm_jax._cli._run import Request
 from sgm_jax._estimate import Estimate
+from sgm_jax._formats._identities import differences
 from sgm_jax._montecarlo import _format1
 from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util._identities import differences
 
 
 def terms(run: dict[str, Any]) -> dict[str, Any]:

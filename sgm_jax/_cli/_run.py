@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sgm_jax._batch import _hosts
 from sgm_jax._cli import _output
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._checkpoint import Checkpoint
+from sgm_jax._engine import _hosts
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo import _experiment
 

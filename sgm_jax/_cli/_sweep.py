@@ -7,12 +7,12 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from sgm_jax._batch import _hosts
 from sgm_jax._cli import _build, _cluster, _csv, _flags, _output
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._output import UsageError
 from sgm_jax._cli._run import Request
 from sgm_jax._cli._sweep_run import SweepRun
+from sgm_jax._engine import _hosts
 
 
 def sweep(

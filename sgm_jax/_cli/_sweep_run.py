@@ -4,10 +4,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sgm_jax._batch import _hosts
 from sgm_jax._cli import _output, _render, _resume
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._run import Request, Run
+from sgm_jax._engine import _hosts
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._montecarlo._sweeps import naming, sweep

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from sgm_jax import methods, problems
-from sgm_jax._batch import _results, _xla
+from sgm_jax._engine import _results, _xla
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
 from sgm_jax._montecarlo._sweeps import sweep

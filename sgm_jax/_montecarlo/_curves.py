@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._batch._tally import WORD, Outcome
 from sgm_jax._montecarlo._protocol import Protocol, error_so_far, verdict
+from sgm_jax._montecarlo._tally import WORD, Outcome
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Status
 from sgm_jax._trial._trial import RUNNING, Info, State, Trial, is_alive

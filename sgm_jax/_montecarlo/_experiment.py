@@ -7,22 +7,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._batch import _xla
-from sgm_jax._batch._counts import Experiment
-from sgm_jax._batch._tally import Tally
+from sgm_jax._engine import _xla
 from sgm_jax._estimate import Curves, Estimate, Rate, commonest_first
+from sgm_jax._inputs import _checks
 from sgm_jax._montecarlo import _curves, _format1
+from sgm_jax._montecarlo._counts import Experiment
 from sgm_jax._montecarlo._identity import Identity
 from sgm_jax._montecarlo._instances import Drawn, Instances
 from sgm_jax._montecarlo._protocol import Protocol
+from sgm_jax._montecarlo._tally import Tally
 from sgm_jax._objective._problem import Problem, diameter
 from sgm_jax._result import Status
 from sgm_jax._solve._solve import make_trial
+from sgm_jax._tracing._traced import for_any_mesh, trace
 from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _keys, _memory, _modes, _tree
+from sgm_jax._util import _keys, _memory, _modes, _tree
 from sgm_jax._util._struct import fields
-from sgm_jax._util._traced import for_any_mesh, trace
 from sgm_jax.methods import Method
 
 MOST_TRIALS = 2**62

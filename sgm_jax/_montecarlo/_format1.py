@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sgm_jax._inputs import _data
 from sgm_jax._montecarlo._numbers import as_numpy
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _data, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import Struct, public_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method

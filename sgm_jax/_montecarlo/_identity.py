@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgm_jax._batch import _hosts
+from sgm_jax._engine import _hosts
+from sgm_jax._formats._identities import differences
 from sgm_jax._montecarlo import _numbers, _probes
 from sgm_jax._objective import _user_sets
+from sgm_jax._tracing import _traced
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _keys, _traced
-from sgm_jax._util._identities import differences
+from sgm_jax._util import _keys
 from sgm_jax._util._precision import full_precision
 
 _MOST_HELD_BYTES = 2**24  # An estimate keeps no more data alive than this.

@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from sgm_jax import problems
-from sgm_jax._batch._graph import Graph
+from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Problem
+from sgm_jax._tracing._graph import Graph
+from sgm_jax._tracing._traced import Traced, for_any_mesh, trace
 from sgm_jax._trial._snapshot import of_problem
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _keys, _modes
+from sgm_jax._util import _keys, _modes
 from sgm_jax._util._struct import Struct
-from sgm_jax._util._traced import Traced, for_any_mesh, trace
 
 Factory = Callable[[Array], Problem]
 _WANTED = "problem must be an sgm.Problem(fun, domain, x0), or a function from one key to a Problem"

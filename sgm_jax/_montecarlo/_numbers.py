@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sgm_jax._formats import _sketch
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _sketch, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import Struct, public_fields
 from sgm_jax._util._tree import PyTree
 

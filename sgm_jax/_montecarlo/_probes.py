@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sgm_jax._formats import _sketch
 from sgm_jax._objective import _user_sets
 from sgm_jax._objective._problem import call, shaped_as
 from sgm_jax._objective._trust import working_radius
 from sgm_jax._trial._snapshot import call_has_subgradient
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _sketch, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 
 _GROUPS, _POINTS, _TRIES = 8, 16, 3

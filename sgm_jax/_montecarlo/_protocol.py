@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._batch._tally import Outcome, encode
+from sgm_jax._montecarlo._tally import Outcome, encode
 from sgm_jax._objective._problem import Problem, shaped_as
 from sgm_jax._result import Status
 from sgm_jax._trial._trial import State, Trial, is_alive

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgm_jax._batch import _reruns
-from sgm_jax._batch._counts import Experiment
-from sgm_jax._montecarlo import _experiment, _instances
+from sgm_jax._engine import _limits
+from sgm_jax._inputs import _checks
+from sgm_jax._montecarlo import _experiment, _instances, _reruns
+from sgm_jax._montecarlo._counts import Experiment
 from sgm_jax._montecarlo._protocol import Protocol
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result
 from sgm_jax._solve._solve import history_stride, make_trial
-from sgm_jax._util import _checks, _keys, _limits, _modes
+from sgm_jax._util import _keys, _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 

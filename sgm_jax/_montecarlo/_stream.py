@@ -8,11 +8,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._batch import _hosts, _rounds
-from sgm_jax._batch._rounds import Part
-from sgm_jax._montecarlo import _identity
+from sgm_jax._engine import _hosts
+from sgm_jax._montecarlo import _identity, _rounds
 from sgm_jax._montecarlo._curves import Watched
 from sgm_jax._montecarlo._experiment import Cell
+from sgm_jax._montecarlo._rounds import Part
 from sgm_jax._util import _keys, _modes
 
 

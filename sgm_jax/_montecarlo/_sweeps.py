@@ -7,12 +7,13 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._batch._rounds import Part
+from sgm_jax._engine import _forecast
 from sgm_jax._montecarlo import _experiment, _instances, _progress, _stream
 from sgm_jax._montecarlo._experiment import Cell
+from sgm_jax._montecarlo._rounds import Part
 from sgm_jax._objective._problem import Problem
 from sgm_jax._sweep import Sweep
-from sgm_jax._util import _forecast, _modes
+from sgm_jax._util import _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
 

@@ -15,7 +15,7 @@ from jax.extend import core
 
 from sgm_jax._objective import _rounding, _ties
 from sgm_jax._objective._rounding import Rounded, is_float
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._util._tree import PyTree
 
 _CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}

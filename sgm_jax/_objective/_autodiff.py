@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from sgm_jax._objective import _extrema
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._util._tree import PyTree
 
 _MOST_UNROLLED = 8  # Pieces. Comparisons in pairs fuse, whereas an argmax does not.

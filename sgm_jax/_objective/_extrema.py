@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._util._tree import PyTree
 
 _EXTREMA = {"max", "min", "reduce_max", "reduce_min"}

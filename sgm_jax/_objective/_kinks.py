@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend import core
 
 from sgm_jax._objective._ties import CHOICES
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._util._tree import PyTree
 
 # A test for equality only guards a single point. Eigenvalues have kinks where they meet, and the

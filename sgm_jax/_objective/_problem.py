@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import oracles
+from sgm_jax._inputs import _checks, _data, _labels
 from sgm_jax._objective import _autodiff, _extrema, _user_sets
 from sgm_jax._objective._cut import Cut
-from sgm_jax._util import _brief, _checks, _data, _labels, _tree
+from sgm_jax._util import _brief, _tree
 from sgm_jax._util._modes import as_user, entry_point
 from sgm_jax._util._struct import Struct, fields
 from sgm_jax._util._tree import PyTree

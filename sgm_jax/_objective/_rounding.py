@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 
 
 def _names(text: str) -> frozenset[str]:

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sgm_jax._util import _traced
-from sgm_jax._util._forms import Form
+from sgm_jax._tracing import _traced
+from sgm_jax._tracing._forms import Form
 from sgm_jax._util._struct import Struct, fields, with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet

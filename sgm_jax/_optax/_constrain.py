@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax._batch._leaves import advance_if, all_finite
 from sgm_jax._objective._user_sets import stamp
 from sgm_jax._optax import _inner, _inputs, _mapping
 from sgm_jax._optax._glide import GlideState, glide_step
 from sgm_jax._optax._landing import promote
+from sgm_jax._optax._leaves import advance_if, all_finite
 from sgm_jax._util import _tree
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree

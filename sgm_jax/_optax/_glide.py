@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sgm_jax._batch._leaves import all_finite
 from sgm_jax._optax import _inputs
 from sgm_jax._optax._landing import glide_between, land, promote
+from sgm_jax._optax._leaves import all_finite
 from sgm_jax._step import gliding_step
 from sgm_jax._util import _tree
 from sgm_jax._util._modes import entry_point

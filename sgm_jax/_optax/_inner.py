@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from sgm_jax._optax._inputs import restrict
+from sgm_jax._tracing._jaxprs import equations
 from sgm_jax._util import _tree
-from sgm_jax._util._jaxprs import equations
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from sgm_jax._inputs import _checks
 from sgm_jax._objective._user_sets import stamp
-from sgm_jax._util import _checks
 from sgm_jax._util._modes import as_user
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._batch._leaves import clip
+from sgm_jax._optax._leaves import clip
 from sgm_jax._util import _tree
 from sgm_jax._util._control import where_needed
 from sgm_jax._util._tree import PyTree

@@ -8,12 +8,13 @@ import numpy as np
 import optax
 from jax import Array
 
+from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Evaluation, resolve_radius
 from sgm_jax._optax import _average, _inputs
 from sgm_jax._optax._glide import tally
 from sgm_jax._optax._landing import land, promote
 from sgm_jax._trial._snapshot import of_method
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._tree import PyTree

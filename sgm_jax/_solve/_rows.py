@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from sgm_jax._engine import _limits
+from sgm_jax._inputs import _arrays, _checks, _data, _labels, _sparse
+from sgm_jax._inputs._sparse import Entries
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _arrays, _checks, _data, _labels, _limits, _sparse, _tree
-from sgm_jax._util._sparse import Entries
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 
 

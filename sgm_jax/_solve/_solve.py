@@ -5,14 +5,15 @@ from typing import Any
 from jax import Array
 
 from sgm_jax import methods
-from sgm_jax._batch import _results
+from sgm_jax._engine import _limits, _results
+from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Problem, as_problem, finite_radius
 from sgm_jax._result import History, Result, Status
 from sgm_jax._solve import _rows
 from sgm_jax._solve._derivatives._rule import differentiable
 from sgm_jax._trial._snapshot import snapshot
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _keys, _limits, _memory, _tree
+from sgm_jax._util import _keys, _memory, _tree
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree

@@ -1,4 +1,4 @@
-"""Takes the user's functions in a trial as they are at this call. See `_util._traced`."""
+"""Takes the user's functions in a trial as they are at this call. See `_tracing._traced`."""
 
 import functools
 from typing import Any
@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from sgm_jax._inputs import _checks
 from sgm_jax._objective import _problem, _user_sets
 from sgm_jax._objective._problem import Problem
+from sgm_jax._tracing._traced import trace
 from sgm_jax._trial._trial import Trial
-from sgm_jax._util import _checks, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import with_fields
-from sgm_jax._util._traced import trace
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method
 from sgm_jax.methods._paper import Custom

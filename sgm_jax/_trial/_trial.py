@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sgm_jax._inputs import _sparse
 from sgm_jax._objective import _kinks, _trust
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
 from sgm_jax._trial import _audit, _certificate, _ergodic
-from sgm_jax._util import _sparse, _tree
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._util import _checks
+from sgm_jax._inputs import _checks
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import Struct
 

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
 from sgm_jax.methods._beta import Beta

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks
+from sgm_jax._inputs import _checks
 from sgm_jax._util._struct import Struct
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
+from sgm_jax._inputs import _sparse
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _sparse
 from sgm_jax.problems import _inputs, _matrices, _scaling
 from sgm_jax.problems._matrices import entrywise, times
 from sgm_jax.problems._shared import Data, on_simplex, prepares

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sgm_jax._inputs import _arrays, _data, _sparse
+from sgm_jax._inputs._sparse import Entries
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _arrays, _data, _memory, _sparse
-from sgm_jax._util._sparse import Entries
+from sgm_jax._util import _memory
 from sgm_jax.problems import _inputs, _matrices
 from sgm_jax.problems._matrices import matmul, times
 from sgm_jax.problems._shared import Data, on_simplex

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sgm_jax._util import _arrays, _checks, _labels, _sparse
+from sgm_jax._inputs import _arrays, _checks, _labels, _sparse
+from sgm_jax._inputs._sparse import Entries
 from sgm_jax._util._modes import entry_point
-from sgm_jax._util._sparse import Entries
 from sgm_jax.problems import _matrices
 
 

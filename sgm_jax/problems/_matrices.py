@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._util import _checks, _labels, _sparse
-from sgm_jax._util._sparse import Entries
+from sgm_jax._inputs import _checks, _labels, _sparse
+from sgm_jax._inputs._sparse import Entries
 
 # Accelerators would otherwise multiply float32 with ten bits, and the certificate would notice.
 matmul = functools.partial(jnp.matmul, precision="highest")

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import sets
+from sgm_jax._engine import _limits
+from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _checks, _limits
 from sgm_jax._util._modes import entry_point
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._util import _arrays, _checks, _data, _labels
+from sgm_jax._inputs import _arrays, _checks, _data, _labels
 from sgm_jax.problems import _matrices
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import sets
+from sgm_jax._inputs import _arrays, _data, _labels
 from sgm_jax._objective._problem import Problem
-from sgm_jax._util import _arrays, _data, _labels
 
 Data = dict[str, Any]
 

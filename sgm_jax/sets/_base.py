@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree

@@ -4,7 +4,7 @@ import fnmatch
 from collections.abc import Mapping
 from typing import Any
 
-from sgm_jax._util import _checks
+from sgm_jax._inputs import _checks
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths

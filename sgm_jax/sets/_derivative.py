@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._util._checks import is_traced
+from sgm_jax._inputs._checks import is_traced
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
 

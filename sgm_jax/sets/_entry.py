@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sgm_jax._util import _arrays, _labels, _tree
+from sgm_jax._inputs import _arrays, _labels
+from sgm_jax._util import _tree
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import public_fields
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._entry import entry_points
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._precision import full_precision
 from sgm_jax._util._tree import PyTree
 

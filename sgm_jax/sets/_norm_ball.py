@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._struct import AddedField, with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices

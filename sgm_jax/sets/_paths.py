@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from sgm_jax._util import _checks
+from sgm_jax._inputs import _checks
 from sgm_jax._util._tree import PyTree
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths
 from sgm_jax.sets._base import ConvexSet, as_set, is_factor, is_ours

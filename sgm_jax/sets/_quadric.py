@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax.sets._radial import unit
 
 _PASSES = 6  # Of Newton's method, as a rule.

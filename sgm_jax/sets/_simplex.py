@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices
 from sgm_jax.sets._base import ConvexSet, clearance

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._util import _checks, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 
 

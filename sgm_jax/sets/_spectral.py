@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._derivative import with_tangent

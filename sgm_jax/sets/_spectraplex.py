@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._struct import AddedField
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._derivative import in_plane

@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import sgm_jax as sgm
-from sgm_jax._batch import _results
+from sgm_jax._engine import _results
 from sgm_jax._experiments._theory import ellipse_overshoot
 from sgm_jax._solve._solve import make_trial
 

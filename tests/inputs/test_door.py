@@ -13,8 +13,8 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import problems, sets
+from sgm_jax._inputs import _checks, _data, _labels
 from sgm_jax._solve import _rows
-from sgm_jax._util import _checks, _data, _labels
 
 BOX, HALF = sets.Box(0, 1), np.full(3, 0.5)
 

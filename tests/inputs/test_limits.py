@@ -12,9 +12,9 @@ import pytest
 from scipy import sparse
 
 import sgm_jax as sgm
-from sgm_jax._batch import _cores
 from sgm_jax._cli import _build
-from sgm_jax._util import _cgroups, _forecast, _memory
+from sgm_jax._engine import _cores, _forecast
+from sgm_jax._util import _cgroups, _memory
 
 V2 = ("0::/job/step", "/ {top} rw - cgroup2 cgroup2 rw")
 V1 = ("4:memory:/job\n3:cpu,cpuacct:/job", "/ {top} rw - cgroup cgroup rw,memory,cpu,cpuacct")

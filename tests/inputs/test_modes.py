@@ -11,7 +11,7 @@ from scipy import sparse
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _counts
+from sgm_jax._montecarlo import _counts
 
 KEY, TARGET = jax.random.key(0), np.array([0.5, 0.3, 0.4])
 NEAREST = TARGET - 0.2 / 3

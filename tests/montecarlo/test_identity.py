@@ -11,8 +11,7 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import methods, oracles, sets
-from sgm_jax._batch import _rounds, _tally
-from sgm_jax._montecarlo import _probes
+from sgm_jax._montecarlo import _probes, _rounds, _tally
 
 KEY = jax.random.key(0)
 DATA = np.linspace(1, 2, 10_000)

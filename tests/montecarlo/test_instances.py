@@ -8,7 +8,7 @@ import trapped
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
-from sgm_jax._batch import _programs
+from sgm_jax._engine import _programs
 from sgm_jax._montecarlo import _instances
 
 KEY, TRIALS, STEPS, TOL = jax.random.key(2), 1200, 34, 2e-3

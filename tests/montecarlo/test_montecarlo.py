@@ -9,7 +9,8 @@ import pytest
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._batch import _cores, _counts, _plan, _programs, _tally
+from sgm_jax._engine import _cores, _plan, _programs
+from sgm_jax._montecarlo import _counts, _tally
 from sgm_jax._util import _keys
 
 KEY = jax.random.key(0)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from trapped import RUN, estimate, reference
 
 import sgm_jax as sgm
-from sgm_jax._batch import _cores, _plan, _programs
+from sgm_jax._engine import _cores, _plan, _programs
 
 
 def assert_as_in_numpy(found, first=0, **options):

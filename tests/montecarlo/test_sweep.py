@@ -11,7 +11,8 @@ import trapped
 from scipy import stats
 
 import sgm_jax as sgm
-from sgm_jax._batch import _counts, _programs, _rounds
+from sgm_jax._engine import _programs
+from sgm_jax._montecarlo import _counts, _rounds
 
 CENTERS, BETAS = (0.3, 0.32), {"PSG": 1.0, ("SGM", 9): 0.9, None: 0.89}
 

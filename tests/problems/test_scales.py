@@ -7,8 +7,8 @@ from scipy import optimize, sparse, special
 
 import sgm_jax as sgm
 from sgm_jax import problems
+from sgm_jax._inputs import _data
 from sgm_jax._solve import _rows
-from sgm_jax._util import _data
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.uniform(0.1, 1, (4, 3))

@@ -10,7 +10,7 @@ from scipy import sparse
 import sgm_jax as sgm
 from sgm_jax import problems
 from sgm_jax._solve import _rows
-from sgm_jax._util import _jaxprs
+from sgm_jax._tracing import _jaxprs
 
 DENSE = np.array([[0.5, 0.5, 0], [0, 0.2, 0.8], [1, 0, 0], [0.1, 0.3, 0.6]])
 COUNTS, X = np.array([3, 1, 0, 5]), np.array([0.2, 0.3, 0.5])

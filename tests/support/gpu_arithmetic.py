@@ -9,8 +9,8 @@ import functools
 import jax
 import numpy as np
 
-from sgm_jax._batch import _axes, _entries, _flow
-from sgm_jax._batch._graph import Graph
+from sgm_jax._engine import _axes, _entries, _flow
+from sgm_jax._tracing._graph import Graph
 
 _ULPS = {"div": 2, "rsqrt": 2, "sqrt": 1}
 _NAMES = {

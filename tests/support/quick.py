@@ -6,7 +6,7 @@ and of overflow use ``jax.jit``, since they are about the very code that users r
 
 import jax
 
-from sgm_jax._batch import _xla
+from sgm_jax._engine import _xla
 
 
 def options():

@@ -15,7 +15,7 @@ import quick
 
 import sgm_jax as sgm
 from sgm_jax import Status
-from sgm_jax._batch import _xla
+from sgm_jax._engine import _xla
 
 KEY, STEPS, TOL = jax.random.key(5), 40, 1e-5
 NO_VALUE, NO_GRADIENT = 0.25, 0.35

@@ -1,6 +1,7 @@
 """`bundle`, which takes proximal bundle steps from start to end."""
 
-from sgm_jax._util import _checks, _control, _tree
+from sgm_jax._inputs import _checks
+from sgm_jax._util import _control, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._adaptive import Adaptive, Choice, View
 from sgm_jax.methods._base import Method

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sgm_jax._util import _arrays, _checks, _labels, _tree
+from sgm_jax._inputs import _arrays, _checks, _labels
+from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 
 MOST_UNKNOWNS, MOST_ROWS = 1024, 128

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sgm_jax._util import _checks
+from sgm_jax._inputs import _checks
 from sgm_jax.sets._polytope import _extent, _host, _hull
 
 

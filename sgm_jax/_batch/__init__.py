@@ -1,1 +1,0 @@
-"""Batching: tiles, cores, devices and hosts. Nothing outside this package knows of XLA."""

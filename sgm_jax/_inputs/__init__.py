@@ -1,0 +1,1 @@
+"""Validates and converts what users pass."""

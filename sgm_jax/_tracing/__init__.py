@@ -1,0 +1,1 @@
+"""Traced functions: closures as pytrees, and jaxprs as flat graphs."""
