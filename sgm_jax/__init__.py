@@ -5,6 +5,7 @@ from types import ModuleType
 
 from sgm_jax import methods, oracles, problems, sets
 from sgm_jax._estimate import Estimate, Rate
+from sgm_jax._formats import _moved
 from sgm_jax._montecarlo._replay import replay
 from sgm_jax._montecarlo._success import success_rate
 from sgm_jax._montecarlo._sweeps import sweep
@@ -36,6 +37,8 @@ __all__ = [
     "success_rate",
     "sweep",
 ]
+
+_moved.install()
 
 
 def __getattr__(name: str) -> ModuleType:
