@@ -57,5 +57,6 @@ if __name__ == "__main__":
     print(measure.machine(), "\n")
     print("| Objective | `solve` (µs) | Tracing (µs) | Share |\n|---|---|---|---|")
     report("from the gallery", sgm.problems.entropy(10))
-    report("reads only `args` and constants", sgm.Problem(with_args, simplex, x0, args=COSTS))
-    report("closes over a NumPy array", sgm.Problem(with_closure, simplex, x0))
+    report("jitted", sgm.Problem(jax.jit(with_args), simplex, x0, args=COSTS))
+    report("plain, with `args`", sgm.Problem(with_args, simplex, x0, args=COSTS))
+    report("plain, and closes over a NumPy array", sgm.Problem(with_closure, simplex, x0))

@@ -3,7 +3,8 @@
 ``jax.jit`` takes a function for the same as long as it is the same object, whatever has become of
 the values that it closes over. So each entry point traces the user's functions anew, and hands on
 a `Traced` in the place of each: a pytree whose structure is the function's form, and whose leaves
-are those values. New values then reach the old program, and only a new form compiles.
+are those values. New values then reach the old program, and only a new form compiles. A function
+that the user has jitted is traced only when JAX would trace it.
 """
 
 import contextlib
@@ -17,13 +18,16 @@ from typing import Any, NamedTuple
 
 import jax
 
+from sgm_jax._inputs._checks import is_traced
 from sgm_jax._tracing._forms import Form
-from sgm_jax._tracing._reads import reads
+from sgm_jax._util._modes import as_user
 from sgm_jax._util._precision import full_precision
 from sgm_jax._util._tree import PyTree
 
 _meshless = contextvars.ContextVar("meshless", default=False)
-_last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
+_JITTED = type(jax.jit(lambda: None))
+# For each jitted function, its last trace on each type of arguments.
+_jitted: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 class _Version(NamedTuple):
@@ -64,38 +68,39 @@ def trace(fn: Any, *calls: tuple[PyTree, ...], through: Callable[..., Any] | Non
     ``through(fn, *arguments)`` makes the call, if given. ``None`` and this package's own functions,
     which close over nothing, are returned as they are.
     """
-    if fn is None or isinstance(fn, Traced) or _is_ours(fn):
+    if fn is None or isinstance(fn, Traced) or is_own_function(fn):
         return fn
-    if (objects := reads(fn)) is None:
-        return _trace(fn, calls, through)
-    leaves, structure = jax.tree.flatten(calls)
-    context = (jax.config.values, jax.sharding.get_abstract_mesh(), _meshless.get())
-    # The objects are kept with their ids, which therefore stay theirs.
-    key = (list(map(id, objects)), through, structure, list(map(jax.typeof, leaves)), context)
-    if (last := _last_traces.get(fn)) is not None and last[0] == key:
+    distinct = {_signature(inputs): inputs for inputs in calls}
+    versions = [_version(fn, inputs, signature, through) for signature, inputs in distinct.items()]
+    return Traced(tuple(version for version, _ in versions), [own for _, own in versions])
+
+
+def _version(
+    fn: Any, inputs: tuple[PyTree, ...], signature: Hashable, through: Any
+) -> tuple[_Version, list[Any]]:
+    """One version of ``fn``, and its constants."""
+    kept = _kept_by_jit(fn, inputs)
+    last = None if kept is None else _jitted.get(fn, {}).get((signature, through))
+    if last is not None and last[0] is kept:
         return last[1]
-    traced = _trace(fn, calls, through)
-    if _is_plain(structure):
-        _last_traces[fn] = key, traced, objects
-    return traced
+    traced, returns = to_jaxpr(fn if through is None else lambda *a: through(fn, *a), inputs)
+    constants: list[Any] = []
+    with full_precision():
+        version = _Version(signature, Form(traced, constants), returns)
+    if kept is not None and not is_traced(constants):
+        _jitted.setdefault(fn, {})[signature, through] = kept, (version, constants)
+    return version, constants
 
 
-def _is_plain(structure: Any) -> bool:
-    """Whether a pytree has no class of the user's, whose methods could read anything."""
-    node = structure.node_data()
-    plain = node is None or node[0] in (tuple, list, dict, type(None))
-    return plain and all(map(_is_plain, structure.children()))
-
-
-def _trace(fn: Any, calls: Sequence[tuple[PyTree, ...]], through: Any) -> Traced:
-    versions, constants = [], []
-    for signature, inputs in {_signature(inputs): inputs for inputs in calls}.items():
-        traced, returns = to_jaxpr(fn if through is None else lambda *a: through(fn, *a), inputs)
-        own: list[Any] = []
-        with full_precision():
-            versions.append(_Version(signature, Form(traced, own), returns))
-        constants.append(own)
-    return Traced(tuple(versions), constants)
+def _kept_by_jit(fn: Any, inputs: tuple[PyTree, ...]) -> Any:
+    """The jaxpr in JAX's cache, if ``fn`` is jitted. While that is the same, so is our trace."""
+    if not isinstance(fn, _JITTED) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return None
+    try:
+        with as_user(fn):
+            return fn.trace(*_for_tracing(inputs)).jaxpr
+    except Exception:  # The full trace raises it again, with our explanation.
+        return None
 
 
 def can_change(tree: PyTree) -> bool:
@@ -114,11 +119,17 @@ def to_jaxpr(fn: Callable[..., Any], inputs: tuple[PyTree, ...]) -> tuple[Any, A
         returns.append(shape)
         return outputs
 
-    if _meshless.get():
-        avals = map(jax.typeof, leaves)
-        leaves = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     with full_precision():
-        return jax.make_jaxpr(flat)(*leaves), returns[0]
+        return jax.make_jaxpr(flat)(*_for_tracing(leaves)), returns[0]
+
+
+def _for_tracing(inputs: PyTree) -> PyTree:
+    if not _meshless.get():
+        return inputs
+    avals = jax.tree.map(jax.typeof, inputs)
+    return jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type), avals
+    )
 
 
 @contextlib.contextmanager
@@ -139,7 +150,8 @@ def _signature(inputs: PyTree) -> Hashable:
     return structure, tuple([(aval.shape, canonical(aval.dtype)) for aval in avals])
 
 
-def _is_ours(fn: object) -> bool:
+def is_own_function(fn: object) -> bool:
+    """Whether ``fn`` is at the top of one of our modules, and so closes over nothing."""
     if not isinstance(fn, types.FunctionType) or not str(fn.__module__).startswith("sgm_jax."):
         return False
     return getattr(sys.modules.get(fn.__module__), fn.__name__, None) is fn

@@ -1,7 +1,6 @@
 """Two traces have one structure only if compiled code for one is right for the other."""
 
 import functools
-import math
 import sys
 import types
 import typing
@@ -167,15 +166,35 @@ def test_no_route_to_a_value_gets_an_old_trace(name, monkeypatch):
         assert_allclose(trace(ROUTES[name], (x,))(x), gamma)
 
 
-def test_a_function_of_constants_is_traced_once_for_each_type_and_setting():
-    def fun(x):
-        return helper(jax.nn.relu(x)) / np.pi + math.log(len(x))
+def test_a_jitted_function_is_traced_only_when_jax_would_trace_it():
+    traces = []
 
+    @jax.jit
+    def fun(x):
+        traces.append(None)
+        return gamma * (x @ np.ones(len(x)))
+
+    gamma = 2.0
     first = trace(fun, (X,))
-    assert trace(fun, (X,)) is first
+    gamma = 3.0
+    again = trace(fun, (X,))
+    assert again.versions[0] is first.versions[0]
+    assert (len(traces), again(X)) == (1, 2)
+    assert trace(fun, (np.ones(3),))(np.ones(3)) == 9
     with jax.default_matmul_precision("bfloat16"):
-        assert trace(fun, (X,)) is not first
-    assert_allclose(trace(fun, (np.ones(3),))(np.ones(3)), 6 / np.pi + np.log(3))
+        assert trace(fun, (X,)).versions != first.versions
+    with jax.disable_jit():
+        assert trace(fun, (X,))(X) == 3
+    fun.clear_cache()
+    assert trace(fun, (X,))(X) == 3
+
+
+def test_a_jitted_function_may_close_over_a_tracer():
+    def outer(c):
+        fun = jax.jit(lambda x: c * jnp.sum(x))
+        return trace(fun, (X,))(X) + trace(fun, (X,))(X)
+
+    assert_allclose(jax.jit(jax.value_and_grad(outer))(4.0), (8, 2))
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
