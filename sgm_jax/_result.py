@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sgm_jax._inputs import _checks
+from sgm_jax._inputs import _arrays, _checks
 from sgm_jax._util import _brief
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._tree import PyTree
@@ -141,7 +141,7 @@ class Result:
     @entry_point
     def converged(self) -> Array:
         """Whether the certified gap reached ``tol``. It is false if no ``tol`` was given."""
-        return self.status == int(Status.CONVERGED)
+        return _arrays.without_compiling(lambda code: code == int(Status.CONVERGED), self.status)
 
     @property
     def message(self) -> str:
@@ -186,7 +186,7 @@ class Result:
         if any(np.ndim(part) for part in parts):
             grids: Any = np.indices(trials.shape)
             parts = tuple(places[parts] for places in grids)
-        return jax.tree.map(lambda v: v[parts], self)
+        return jax.tree.map(lambda v: _arrays.without_compiling(lambda a: a[parts], v), self)
 
     def __repr__(self) -> str:
         def brief(*names: str) -> dict[str, str]:

@@ -9,7 +9,7 @@ data, or refuses it. Plain arrays pass each step after one test.
 import decimal
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jax import Array
 
 from sgm_jax._inputs import _labels, _sparse
 from sgm_jax._util import _memory
-from sgm_jax._util._modes import warn
+from sgm_jax._util._modes import is_tracing, warn
 
 ENABLE_X64 = 'call jax.config.update("jax_enable_x64", True) before making any array'
 
@@ -174,6 +174,18 @@ def out_of_range(name: str, size: float, dtype: np.dtype) -> ValueError:
     return ValueError(
         f"{name} has an entry of size {size:g}, which {fate} {dtype}. Rescale it{fix}."
     )
+
+
+def without_compiling(fn: Callable[[Any], Any], array: Any) -> Any:
+    """``fn(array)``, which means the same in NumPy and JAX. NumPy does it for an array on a CPU."""
+    if not isinstance(array, Array) or isinstance(array, jax.core.Tracer) or is_tracing():
+        return fn(array)
+    place = array.sharding
+    if not isinstance(place, jax.sharding.SingleDeviceSharding) or array.device.platform != "cpu":
+        return fn(array)
+    with np.errstate(all="ignore"):
+        result = np.array(fn(np.asarray(array)))
+    return jax.device_put(result, place if array.committed else None)
 
 
 def to_device(array: Any) -> Array:

@@ -34,7 +34,7 @@ def point(name: str, value: PyTree) -> PyTree:
         if not isinstance(array, Array):
             return _arrays.to_device(_arrays.cast(name, array, dtype))
         if array.weak_type or not jnp.issubdtype(array.dtype, jnp.inexact):
-            return jnp.asarray(array, dtype)
+            return _arrays.without_compiling(lambda v: v.astype(dtype), array)
         return array
 
     return jax.tree.map(convert, value, is_leaf=_is_array)
@@ -148,7 +148,7 @@ def key(value: Any) -> Array:
     """One typed PRNG key, from either style of key."""
     if isinstance(value, Array | np.ndarray):
         if value.dtype == np.uint32 and value.ndim == 1:
-            return jax.random.wrap_key_data(jnp.asarray(value))
+            return jax.random.wrap_key_data(_arrays.to_device(value))
         if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
             return cast(Array, value)
     raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0); got {value!r}.")
@@ -160,7 +160,7 @@ def tolerance(tol: Any, epsilon: float, f_star: Any) -> Any:
     if is_traced(tol):
         return tol
     known = f_star is not None and not is_traced(f_star)
-    resolution = epsilon * (abs(f_star) if known and f_star != 0 else 1.0)
+    resolution = epsilon * ((abs(float(f_star)) if known else 0.0) or 1.0)
     if 0 < tol < resolution:
         coarse = epsilon > np.finfo(np.float64).eps
         fix = f", or use float64: {ENABLE_X64}, and pass a float64 x0" if coarse else ""

@@ -16,6 +16,7 @@ from jax.extend import core
 from sgm_jax._objective import _rounding, _ties
 from sgm_jax._objective._rounding import Rounded, is_float
 from sgm_jax._tracing import _jaxprs
+from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._tree import PyTree
 
 _CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
@@ -65,7 +66,8 @@ class _Run:
         if name in _CALLS:
             return self.jaxpr(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"], inputs, watch)
         if name in ("scan", "while", "cond"):
-            pairs, ties = getattr(self, f"through_{name}")(eqn, inputs, watch)
+            with with_jit():
+                pairs, ties = getattr(self, f"through_{name}")(eqn, inputs, watch)
             return _unpack(pairs), ties
         outputs = _jaxprs.apply(eqn, values)
         if name in _VECTORS and any(felt[_VECTORS[name]]):

@@ -20,6 +20,7 @@ from jax.extend import core
 
 from sgm_jax._objective import _extrema
 from sgm_jax._tracing import _jaxprs
+from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._tree import PyTree
 
 _MOST_UNROLLED = 8  # Pieces. Comparisons in pairs fuse, whereas an argmax does not.
@@ -128,5 +129,6 @@ def value_and_grad(
         return jax.jacfwd(lambda x: (value(x),) * 2, has_aux=True)(x)[::-1]
 
     if any(map(_hides_code, equations)):
-        return _extrema.call(differentiate, x)
+        with with_jit():  # A custom rule is the user's code.
+            return _extrema.call(differentiate, x)
     return differentiate(x)

@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array
 
 from sgm_jax import oracles
+from sgm_jax._evaluate import evaluate
 from sgm_jax._inputs import _checks, _data, _labels
 from sgm_jax._objective import _autodiff, _extrema, _user_sets
+from sgm_jax._objective._analysis import Analysis, analyse
 from sgm_jax._objective._cut import Cut
+from sgm_jax._tracing._traced import Traced, is_own_function
 from sgm_jax._util import _brief, _tree
+from sgm_jax._util._inlining import reused
 from sgm_jax._util._modes import as_user, entry_point
 from sgm_jax._util._struct import Struct, fields
 from sgm_jax._util._tree import PyTree
@@ -154,17 +158,10 @@ class Problem(Struct):
         return self._value(x, self.args)
 
     def _value(self, x: PyTree, args: PyTree) -> Array:
-        if self.fun is None:
-            return jnp.full((), jnp.nan, _tree.scalar_dtype(x))
-        value = call("fun", self.fun, x, args)
-        if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
-            raise ValueError(
-                f"fun must return one scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
-                "Sum or average its terms."
-            )
-        if jnp.iscomplexobj(value):
-            raise ValueError("fun must return a real scalar, not a complex one. Take its `.real`.")
-        return jnp.asarray(value, _tree.scalar_dtype(x))
+        return _value(self.fun, x, args)
+
+    def _analyse(self, x: PyTree, thorough: bool = False) -> Analysis:
+        return _of_objective(_analyse, self.fun, x, self.args, thorough=thorough)
 
     def _value_and_subgradient(
         self, x: PyTree, args: PyTree, mends_norms: bool = False
@@ -173,9 +170,8 @@ class Problem(Struct):
             given = functools.partial(call, "subgradient", self.subgradient, args=args)
             grad = _extrema.call(lambda x: shaped_as("subgradient", given(x), x), x)
             return self._value(x, args), self._on_free(grad)
-        value, grad = _autodiff.value_and_grad(lambda x: self._value(x, args), x, mends_norms)
-        # For complex points, JAX returns the conjugate of the direction of ascent.
-        return value, self._on_free(jax.tree.map(jnp.conj, grad))
+        value, grad = _of_objective(_value_and_grad, self.fun, x, args, mends_norms=mends_norms)
+        return value, self._on_free(grad)
 
     def _on_free(self, grad: PyTree) -> PyTree:
         """No step follows the slope along a fixed entry, which may well be infinite."""
@@ -201,13 +197,43 @@ class Problem(Struct):
         return Evaluation(value, grad, norm, ok & (norm < jnp.inf))
 
 
+def _value(fun: Any, x: PyTree, args: PyTree) -> Array:
+    if fun is None:
+        return jnp.full((), jnp.nan, _tree.scalar_dtype(x))
+    value = call("fun", fun, x, args)
+    if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
+        raise ValueError(
+            f"fun must return one scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
+            "Sum or average its terms."
+        )
+    if jnp.iscomplexobj(value):
+        raise ValueError("fun must return a real scalar, not a complex one. Take its `.real`.")
+    return jnp.asarray(value, _tree.scalar_dtype(x))
+
+
+def _value_and_grad(x: PyTree, args: PyTree, fun: Any, mends_norms: bool) -> tuple[Array, PyTree]:
+    value, grad = _autodiff.value_and_grad(lambda x: _value(fun, x, args), x, mends_norms)
+    # For complex points, JAX returns the conjugate of the direction of ascent.
+    return value, jax.tree.map(jnp.conj, grad)
+
+
+def _analyse(x: PyTree, args: PyTree, fun: Any, thorough: bool) -> Analysis:
+    return analyse(lambda x: _value(fun, x, args), x, thorough)
+
+
+def _of_objective(fn: Callable[..., Any], fun: Any, x: PyTree, args: PyTree, **static: Any) -> Any:
+    """``fn(x, args, fun)``, which is traced only once if ``fun`` cannot change."""
+    if isinstance(fun, Traced):
+        return reused(fn)(x, args, fun, **static)
+    return (reused(fn) if is_own_function(fun) else fn)(x, args, fun=fun, **static)
+
+
 def as_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an sgm.Problem(fun, domain, x0), got {problem!r}.")
     return problem
 
 
-@jax.jit
 def _diameter(domain: ConvexSet, like: PyTree) -> Array:
     # No solution depends on it, and that of an unbounded set would have a NaN derivative.
     domain, like = jax.lax.stop_gradient((domain, like))
@@ -216,7 +242,7 @@ def _diameter(domain: ConvexSet, like: PyTree) -> Array:
 
 
 def diameter(domain: ConvexSet, like: PyTree) -> Array:
-    return _diameter(_user_sets.stamp(domain, like), like)
+    return evaluate(_diameter, _user_sets.stamp(domain, like), like)
 
 
 def present_radius(problem: Problem, domain: ConvexSet) -> Any:

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sgm_jax._objective._analysis import Analysis, analyse
 from sgm_jax._objective._cut import Cut
 from sgm_jax._objective._problem import Evaluation, Problem
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import reused
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 
@@ -45,7 +45,7 @@ def first_doubts(problem: Problem, x: PyTree) -> Doubts | None:
     """The doubts at the start. ``None`` if there can be none, which spares all code for them."""
     if problem.subgradient is not None:  # The user vouches for it.
         return None
-    if jax.eval_shape(lambda x: _analyse(problem, x), x).ties is None:
+    if jax.eval_shape(lambda x: problem._analyse(x), x).ties is None:
         return None
     return Doubts(jnp.zeros((), jnp.uint32), jnp.array(False))
 
@@ -60,14 +60,10 @@ def raw_cut(problem: Problem, x: PyTree, thorough: bool = False) -> tuple[Cut, A
     return _as_cut(problem, x, value, slope, ok, thorough)
 
 
-def _analyse(problem: Problem, x: PyTree, thorough: bool = False) -> Analysis:
-    return analyse(lambda x: problem._value(x, problem.args), x, thorough)
-
-
 def _as_cut(
     problem: Problem, x: PyTree, value: Array, slope: PyTree, ok: Array, thorough: bool = False
 ) -> tuple[Cut, Array | None]:
-    error, ties = _analyse(problem, x, thorough)
+    error, ties = problem._analyse(x, thorough)
     error = jnp.maximum(error, 4 * _tree.eps(x) * abs(value))
     return Cut(x, value, slope, jnp.where(ok & (error < jnp.inf), error, jnp.inf)), ties
 
@@ -122,6 +118,7 @@ def trusted_cut(
     return end.cut, Doubts(harmless, doubts.any | (looks & (ties != harmless)))
 
 
+@reused
 def working_radius(radius: ArrayLike, x: PyTree) -> Array:
     """``radius``, or if that is infinite, a length in keeping with the size of ``x``."""
     dtype = _tree.scalar_dtype(x)

@@ -18,7 +18,7 @@ from sgm_jax._tracing._forms import Form
 from sgm_jax._util._struct import Struct, fields, with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
-from sgm_jax.sets._base import is_ours
+from sgm_jax.sets._entry import is_ours
 from sgm_jax.sets._product import is_built_in, map_factors
 
 _IN_METRIC = ("tangent_part", "retract_in_metric", "barrier_step", "barrier_squares")

@@ -33,7 +33,9 @@ def start(problem: Problem, x0: PyTree) -> PyTree:
         _labels.check_aligned("x0", _labels.of(leaf), "problem.x0", _labels.of(target))
         if leaf.dtype.kind == "c" and target.dtype.kind != "c":
             raise TypeError("x0 is complex, but the problem's is real. Take its `.real`.")
-        return leaf if leaf.dtype == target.dtype else leaf.astype(target.dtype)
+        if leaf.dtype == target.dtype:
+            return leaf
+        return _arrays.without_compiling(lambda v: v.astype(target.dtype), leaf)
 
     return jax.tree.map(convert, x0, problem.x0)
 
@@ -118,7 +120,8 @@ def _starts(like: PyTree, x0: PyTree) -> PyTree:
         if rows.dtype == target.dtype:
             return rows
         with np.errstate(over="ignore"):  # A start that overflows fails its own trial.
-            return _labels.attach(rows.astype(target.dtype), _labels.of(rows))
+            cast = _arrays.without_compiling(lambda v: v.astype(target.dtype), rows)
+        return _labels.attach(cast, _labels.of(rows))
 
     return jax.tree.unflatten(wanted, [convert(*pair) for pair in pairs])
 

@@ -12,6 +12,7 @@ from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
 from sgm_jax._trial import _audit, _certificate, _ergodic
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import inlined
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods._base import Method, Setting
@@ -69,6 +70,7 @@ class Trial(Struct):
             return self
         return self._replace(problem=self.problem._replace(args=_overlay(self.problem.args, own)))
 
+    @inlined
     def init(self, x0: PyTree, key: Array | None, feasible: Array | bool = True) -> State:
         dtype = _tree.scalar_dtype(x0)
         kinks = self.method.uses_cuts and _kinks.may_have_kinks(self.problem.value, x0)
@@ -88,6 +90,7 @@ class Trial(Struct):
             state = state._replace(average=_ergodic.init_average(x0), bound=bound)
         return state
 
+    @inlined
     def step(self, state: State, count: Array) -> tuple[State, Info]:
         """Call the oracle at the current point and, unless the trial ends there, move on.
 
@@ -154,6 +157,7 @@ class Trial(Struct):
         gap = _certificate.gap(state.certificate, state.best)
         return jnp.where(state.best < jnp.inf, gap, jnp.inf)
 
+    @inlined
     def verdict(self, state: State) -> tuple[Array, Array]:
         """The status and the gap of a trial that has ended, once its certificate is audited."""
         status, gap, certificate = state.status, self.gap(state), state.certificate
@@ -165,6 +169,7 @@ class Trial(Struct):
         status = _code(refuted & is_alive(status), Status.NOT_CONVEX, status)
         return status, jnp.where(refuted, jnp.inf, gap)
 
+    @inlined
     def finish(self, state: State) -> Result:
         assert state.steps is not None
         problem, x, value = self.problem, state.x_best, state.best
@@ -197,6 +202,7 @@ class Trial(Struct):
         radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))
         return Setting(self.problem.domain, radius, self.steps, self.problem.value)
 
+    @inlined
     def diagnose(self, status: Array, x: PyTree) -> Array:
         """Tell the kinds of failure apart. The loop only notes that the oracle failed."""
         problem = self.problem

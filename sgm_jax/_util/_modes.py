@@ -16,7 +16,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.extend import core
 
+from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._precision import full_precision
 
 Inputs = ParamSpec("Inputs")
@@ -60,7 +62,7 @@ def entry_point(fn: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
 def as_user(fn: object) -> Iterator[None]:
     """A block to call ``fn`` in: at full precision and, unless it is ours, in the user's modes."""
     ours = str(getattr(fn, "__module__", "")).startswith("sgm_jax.")
-    with _set(() if ours else _lifted.get()), full_precision():
+    with _set(() if ours else _lifted.get()), full_precision(), with_jit():
         yield
 
 
@@ -70,6 +72,13 @@ def _set(modes: Any) -> Iterator[None]:
         for mode, value in modes:
             stack.enter_context(mode(value))
         yield
+
+
+def is_tracing() -> bool:
+    """Whether we run under any transformation of JAX."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != core.get_opaque_trace_state())
 
 
 def warn(message: str) -> None:

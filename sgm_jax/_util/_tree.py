@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sgm_jax._util._control import where_needed
+from sgm_jax._util._inlining import reused
 
 PyTree: TypeAlias = Any
 
@@ -45,12 +46,20 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 
 
 def where(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+    flag = jax.typeof(condition)
+    one_flag = flag.dtype == bool and not flag.shape
+
+    def choose(u: Any, v: Any) -> Array:
+        alike = one_flag and jax.typeof(u) == jax.typeof(v)  # Then `lax` traces far sooner.
+        return lax.select(condition, u, v) if alike else jnp.where(condition, u, v)
+
+    return jax.tree.map(choose, a, b)
 
 
 def every(tree: PyTree) -> Array:
     """Whether all entries of a boolean pytree are true."""
-    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(tree)), jnp.array(True))
+    flags = [jnp.all(leaf) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.and_, flags) if flags else jnp.array(True)
 
 
 def sub(a: PyTree, b: PyTree) -> PyTree:
@@ -72,6 +81,7 @@ def total(tree: PyTree) -> Array:
     return _total(map(widen, jax.tree.leaves(tree)), scalar_dtype(tree))
 
 
+@reused
 def dot(a: PyTree, b: PyTree) -> Array:
     """The real inner product."""
     return total(jax.tree.map(lambda u, v: jnp.real(jnp.conj(widen(u)) * widen(v)), a, b))
@@ -83,6 +93,7 @@ def scaled_square(x: Array, scale: Array) -> Array:
     return jnp.square(lax.reduce_precision(x * scale, info.nexp, info.nmant))
 
 
+@reused
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm, without overflow or underflow: finite exactly if all entries are."""
     dtype = scalar_dtype(tree)

@@ -1,5 +1,6 @@
 """The gliding step size: a number, a schedule or a search."""
 
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sgm_jax._evaluate import evaluate
 from sgm_jax._inputs import _checks
+from sgm_jax._tracing._traced import trace
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import Struct
 
@@ -48,7 +51,9 @@ def as_beta(beta: Any) -> Beta:
     if isinstance(beta, Search):
         return beta
     if callable(beta):
-        _in_range("the beta schedule's first value", beta(jnp.zeros((), jnp.int32)))
+        count = np.zeros((), np.int32)
+        first = evaluate(operator.call, trace(beta, (count,)), count)
+        _in_range("the beta schedule's first value", first)
         return beta
     if isinstance(beta, list | tuple):
         raise TypeError(f"beta must be one number. To try several, pass methods.search({beta}).")

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,8 +33,10 @@ def ellipse(k1: float = 2.0, k2: float = 10.0, r: float = 100.0, *, dtype: Any =
     longer semi-axis. ``dtype`` is JAX's default float unless given.
     """
     k1, k2, r = _checks.positive("k1", k1), _checks.positive("k2", k2), _checks.positive("r", r)
-    k, level = jnp.array([k1, k2], dtype), jnp.array(r, dtype)
-    axes = jnp.sqrt(level / k)
+    xp: Any = jnp if _checks.is_traced((k1, k2, r)) else np
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    k, level = xp.array([k1, k2], dtype), xp.array(r, dtype)
+    axes = xp.sqrt(level / k)
     return Problem(
         _dome,
         sets.Ellipsoid(k, level),
@@ -65,7 +68,7 @@ def renegar(*, dtype: Any = float) -> Problem:
     return Problem(
         _renegar,
         sets.Box([0, -1], 1),
-        jnp.array([0.5, 0.6], dtype),
+        np.array([0.5, 0.6], dtype),
         f_star=0.0,
         radius=math.sqrt(2),
         subgradient=_renegar_subgradient,
@@ -94,7 +97,7 @@ def entropy(n: int = 10, upper: float = 2.0, *, dtype: Any = float) -> Problem:
     return Problem(
         _entropy,
         sets.Box(0, upper),
-        jnp.full(n, 0.75 * upper, dtype),
+        xp.full(n, 0.75 * upper, dtype),
         f_star=n * best * xp.log(best),
         radius=math.sqrt(n) * xp.maximum(best, upper - best),
         subgradient=_entropy_subgradient,

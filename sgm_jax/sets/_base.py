@@ -14,7 +14,7 @@ from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _inward
-from sgm_jax.sets._entry import entry_points
+from sgm_jax.sets._entry import entry_points, is_ours
 from sgm_jax.sets._geometry import Geometry, forget_stale_geometry
 from sgm_jax.sets._guard import guard
 
@@ -147,11 +147,6 @@ def _pulled(domain: ConvexSet, x: PyTree) -> PyTree:
 
 
 _pull_inside = jax.jit(_pulled)
-
-
-def is_ours(code: object) -> bool:
-    """Whether a class or a method is built in, and not a user's."""
-    return str(getattr(code, "__module__", "")).startswith(f"{__package__}._")
 
 
 def coordinates(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

@@ -10,11 +10,13 @@ import numpy as np
 
 from sgm_jax._inputs import _arrays, _labels
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import reused, with_jit
 from sgm_jax._util._modes import entry_point
 from sgm_jax._util._struct import public_fields
 
 # A bound or a radius that overflows is as good as infinite. These parameters would change the set.
 _FINITE = ("weights", "total", "center", "_trace")
+_REUSED = ("project", "is_interior", "linear_min", "interior_point", "nudge", "diameter")
 
 Class = TypeVar("Class", bound=type)
 
@@ -25,8 +27,28 @@ def entry_points(cls: Class) -> Class:
         if inspect.isfunction(method) and name in ("__init__", "validate_for"):
             setattr(cls, name, entry_point(_with_labels_checked(_with_range_checked(method))))
         elif inspect.isfunction(method) and not name.startswith("_"):
-            setattr(cls, name, entry_point(_with_labels_checked(method)))
+            setattr(cls, name, entry_point(_with_labels_checked(_traced_quickly(method))))
     return cls
+
+
+def is_ours(code: object) -> bool:
+    """Whether a class or a method is built in, and not a user's."""
+    return str(getattr(code, "__module__", "")).startswith(f"{__package__}._")
+
+
+def _traced_quickly(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A built-in set's method is traced once in a trial. A user's is traced as JAX would."""
+    once = reused(method) if method.__name__ in _REUSED else method
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if not is_ours(type(self)):
+            with with_jit():
+                return method(self, *args, **kwargs)
+        # A product may hold a user's set, which may read anything.
+        return (method if kwargs or hasattr(self, "sets") else once)(self, *args, **kwargs)
+
+    return call
 
 
 def _with_labels_checked(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,7 +13,8 @@ from sgm_jax._inputs import _checks
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths
-from sgm_jax.sets._base import ConvexSet, as_set, is_factor, is_ours
+from sgm_jax.sets._base import ConvexSet, as_set, is_factor
+from sgm_jax.sets._entry import is_ours
 from sgm_jax.sets._geometry import redefines_set
 
 

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import inlined
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._inward import start_share, step_inside
 from sgm_jax.sets._product import Free, map_factors
 
 
+@inlined
 def enter(domain: ConvexSet, x0: PyTree) -> tuple[PyTree, Array]:
     """An interior start, and whether ``x0`` was feasible up to rounding.
 

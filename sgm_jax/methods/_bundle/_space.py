@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 from sgm_jax.sets._base import coordinates
@@ -53,7 +54,8 @@ class Space(NamedTuple):
                 h = reach / jnp.max(abs(direction))
                 return jnp.where(h < jnp.inf, (self.project(y + h * direction) - z) / h, 0)
 
-            return lax.map(along, rows)
+            with with_jit():
+                return lax.map(along, rows)
 
         return z, differences
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from sgm_jax._inputs import _checks
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._box import Box, inner_bounds
@@ -34,7 +35,8 @@ def _on_points(method: Method) -> Method:
         given = dict(zip(names, args, strict=False)) | kwargs
         points = {name: _checks.point(name, value) for name, value in given.items()}
         _inputs.check_point(self, points[names[0]])
-        return compiled(self, **points)
+        with with_jit():
+            return compiled(self, **points)
 
     return cast(Method, checked)
 
