@@ -37,8 +37,9 @@ class Bare(_protocol.Protocol):
         )
 
 
-def two_sums(outcomes: Any, steps: int, platform: str) -> jax.Array:
-    return jnp.pad(outcomes.code.sum((0, -1), dtype=jnp.int32), (4, _tally._CODES - 6))
+def two_sums(outcomes: Any, *_: Any) -> Any:
+    xp: Any = np if isinstance(outcomes.code, np.ndarray) else jnp
+    return xp.pad(outcomes.code.sum(0, dtype=xp.int32), (4, _tally._CODES - 6))
 
 
 @contextlib.contextmanager
@@ -46,6 +47,7 @@ def bare() -> Iterator[None]:
     with (
         mock.patch.object(_experiment, "Protocol", Bare),
         mock.patch.object(_tally, "summed", two_sums),
+        mock.patch.object(_tally, "summed_on_host", two_sums),
         mock.patch.object(_counts, "MOST_FAILURES", 0),
     ):
         yield

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
-from sgm_jax._engine import _axes
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph
 
 # NVIDIA's published figures for an A100 SXM with 80 GB, under the names that XLA gives them.
@@ -93,7 +93,7 @@ def _labelled(fn: Callable[..., Any], seen: Visits | None) -> Callable[..., Any]
     def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
         if name not in ("cond", "scan", "while"):
-            return _axes.bind(eqn, *inputs)
+            return _jaxprs.apply(eqn, inputs)
         if platforms := params.get("branches_platforms"):
             fits = [chosen is None or "cuda" in chosen for chosen in platforms]
             return run(params["branches"][fits.index(True)], *inputs[1:])
@@ -105,6 +105,6 @@ def _labelled(fn: Callable[..., Any], seen: Visits | None) -> Callable[..., Any]
             part = "jaxpr" if name == "scan" else "body_jaxpr"
             changes = {part: rebuilt(params[part], (label, 0))}
         with jax.named_scope(label):
-            return _axes.bind(eqn, *inputs, **changes)
+            return _jaxprs.apply(eqn.replace(params=params | changes), inputs)
 
     return lambda *args: run(jax.make_jaxpr(fn)(*args), *jax.tree.leaves(args))

@@ -32,6 +32,7 @@ def estimate(
     seed: _flags.Seed = 0,
     first_trial: _flags.FirstTrial = 0,
     dtype: _flags.Precision = _flags.Dtype.FLOAT64,
+    engine: _flags.Engine = "auto",
     curves: _flags.Curves = False,
     as_json: _flags.Json = False,
     checkpoint: _flags.Checkpoint = None,
@@ -55,7 +56,7 @@ def estimate(
     """
     with _output.plain_messages():
         dtype.activate()
-        request = Request(seed, first_trial, trials, steps, tol, dtype, curves)
+        request = Request(seed, first_trial, trials, steps, tol, dtype, curves, engine)
         flags = {"beta": beta, "a": a, "mu": mu, "lipschitz": lipschitz, "weights": weights}
         with _output.stdout_reserved():
             _cluster.join(coordinator, processes, process_id, host_timeout)

@@ -9,6 +9,7 @@ import typer
 from typer import Option
 
 from sgm_jax._cli._build import METHODS, PROBLEMS
+from sgm_jax._engine import _choice
 
 
 class Dtype(enum.StrEnum):
@@ -104,6 +105,10 @@ FirstTrial = Annotated[
     ),
 ]
 Precision = Annotated[Dtype, Option(help="The precision of the arithmetic.")]
+Engine = Annotated[
+    _choice.Engine,
+    Option(help="What runs the trials: one compiled loop on the CPU, XLA, or whichever is faster."),
+]
 Curves = Annotated[
     bool, Option("--curves", help="Also count after every update, for --json and --checkpoint.")
 ]

@@ -32,6 +32,7 @@ def replay(
     steps: _flags.Steps = 1000,
     seed: _flags.Seed = 0,
     dtype: _flags.Precision = _flags.Dtype.FLOAT64,
+    engine: _flags.Engine = "auto",
     history: Annotated[
         int | None,
         Option(parser=_flags.positive_number, metavar="K", help="Also show every K-th step."),
@@ -58,7 +59,7 @@ def replay(
             options: Any = {"key": jax.random.key(seed), "trials": indices, "steps": steps}
             every = history or max(steps, 1)  # The first row holds the start.
             batch = jax.device_get(
-                _replay.replay(built.given, rule.method, history=every, **options)
+                _replay.replay(built.given, rule.method, history=every, engine=engine, **options)
             )
         rows = [_row(index, batch, i, history is not None) for i, index in enumerate(indices)]
         header = {"problem": built.record, "method": rule.record, "steps": steps}

@@ -33,6 +33,7 @@ def reproduce(
     ] = None,
     seed: _flags.Seed = 0,
     dtype: _flags.Precision = _flags.Dtype.FLOAT64,
+    engine: _flags.Engine = "auto",
     out: Annotated[
         Path | None,
         typer.Option(
@@ -60,7 +61,9 @@ def reproduce(
         dtype.activate()
         run = f"seed {seed}, {dtype} on {_output.name_device()}"
         stopped = threading.Event()  # For the sweeps, which run in other threads.
-        tables = _cores.ahead([_tables.rows(k, seed, n, stopped) for k, n in starts.items()])
+        tables = _cores.ahead(
+            [_tables.rows(k, seed, n, stopped, engine) for k, n in starts.items()]
+        )
         try:
             for number, rows in zip(starts, tables, strict=True):
                 new = _collect(number, rows)
@@ -89,7 +92,7 @@ def reproduce(
                 print(_output.to_json(document), flush=True)
         if out is not None:
             _output.note(f"Wrote {', '.join(f'{name}.csv' for name in parts)} to {out}.")
-            _draw(out, seed)
+            _draw(out, seed, engine)
 
 
 def _prepare(out: Path) -> None:
@@ -111,7 +114,7 @@ def _collect(number: int, rows: Iterator[tuple[str, Row]]) -> dict[str, list[Row
     return parts
 
 
-def _draw(out: Path, seed: int) -> None:
+def _draw(out: Path, seed: int, engine: _flags.Engine) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         _output.note("The figures need matplotlib. To draw them too: pip install matplotlib")
         return
@@ -119,4 +122,5 @@ def _draw(out: Path, seed: int) -> None:
 
     _flags.Dtype.FLOAT64.activate()  # They show errors far below what float32 resolves.
     _output.note("Drawing the figures.")
-    _output.note(f"Wrote {', '.join(path.name for path in _figures.draw_all(out, seed))} to {out}.")
+    paths = _figures.draw_all(out, seed, engine)
+    _output.note(f"Wrote {', '.join(path.name for path in paths)} to {out}.")

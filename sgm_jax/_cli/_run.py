@@ -15,6 +15,7 @@ from sgm_jax._cli import _output
 from sgm_jax._cli._build import BuiltMethod, BuiltProblem
 from sgm_jax._cli._checkpoint import Checkpoint
 from sgm_jax._engine import _hosts
+from sgm_jax._engine._choice import Engine
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo import _experiment
 
@@ -31,6 +32,7 @@ class Request(NamedTuple):
     tol: float
     dtype: str
     curves: bool
+    engine: Engine
 
     def cell(self, problem: BuiltProblem, method: BuiltMethod) -> _experiment.Cell:
         if not self.tol >= 0:
@@ -51,10 +53,11 @@ class Request(NamedTuple):
         """The arguments of the library for the trials after the first ``done``."""
         span = {"first_trial": self.first_trial + done, "trials": self.trials - done}
         common = {"steps": self.steps, "tol": self.tol, "curves": self.curves}
-        return {"key": jax.random.key(self.seed), **span, **common}
+        return {"key": jax.random.key(self.seed), "engine": self.engine, **span, **common}
 
     def how_to_replay(self, problem: BuiltProblem, method: BuiltMethod, trial: int) -> str:
         run = ["--steps", self.steps, "--seed", self.seed, "--dtype", self.dtype, "--trial", trial]
+        run += ["--engine", self.engine] * (self.engine != "auto")
         command = ["sgm-jax", "replay", *problem.words, *method.words, *map(str, run)]
         return f"To see the first failure:\n  {shlex.join(command)}"
 

@@ -43,6 +43,7 @@ def sweep(
     seed: _flags.Seed = 0,
     first_trial: _flags.FirstTrial = 0,
     dtype: _flags.Precision = _flags.Dtype.FLOAT64,
+    engine: _flags.Engine = "auto",
     curves: _flags.Curves = False,
     as_json: _flags.Json = False,
     csv: Annotated[
@@ -67,7 +68,7 @@ def sweep(
     """
     with _output.plain_messages():
         dtype.activate()
-        request = Request(seed, first_trial, trials, steps, tol, dtype, curves)
+        request = Request(seed, first_trial, trials, steps, tol, dtype, curves, engine)
         with _output.stdout_reserved():
             _cluster.join(coordinator, processes, process_id, host_timeout)
             with _hosts.together():

@@ -20,6 +20,10 @@ from sgm_jax._util._modes import entry_point
 Job = TypeVar("Job")
 Output = TypeVar("Output")
 
+# Work is a rough count of arithmetic operations.
+CALL_WORK = 2**33  # About a second on a core at most: often enough to report and interrupt.
+THREADED_WORK = 2**22  # Less takes no longer than waking the threads.
+
 
 def count() -> int:
     """The number of cores that this process may use, and that its CPU quota can keep busy."""

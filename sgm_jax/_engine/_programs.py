@@ -5,12 +5,13 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 from sgm_jax._engine import _cores, _xla
 from sgm_jax._engine._plan import Layout, Plan, ceil_power, make_plan
+from sgm_jax._engine._task import Task
 from sgm_jax._inputs import _checks
 from sgm_jax._util import _memory
 from sgm_jax._util._precision import full_precision
@@ -19,17 +20,11 @@ from sgm_jax._util._tree import PyTree
 Output = TypeVar("Output")
 
 _MOST_FORMS = 64
-_FEW_TRIALS, _BRIEF_WORK = 128, 2**30  # Such a call takes a tenth of a second at most.
 _SHARE_OF_MEMORY = 0.8  # Of what is free. The rest is for the allocator, and for the caller.
 _LIVE_ARRAYS = 16  # A first guess at the arrays that a step keeps alive. The compiler corrects it.
 
-_forms: collections.OrderedDict[Hashable, "_Form"] = collections.OrderedDict()
+_forms: collections.OrderedDict[Hashable, dict[Hashable, Any]] = collections.OrderedDict()
 _lock = threading.Lock()
-
-
-class _Form(NamedTuple):
-    plan: Plan
-    code: dict[Hashable, Any]
 
 
 class TooLargeError(MemoryError):
@@ -53,58 +48,71 @@ def free_bytes(device: Any) -> int:
 
 
 class Job:
-    """A trial, with other data that all trials share, bound to the code for its form.
+    """A task, bound to the code that is kept for its *form*: its structure and its types.
+
+    Making one traces and compiles nothing.
 
     Args:
-        shared: A tuple that begins with the `Trial`.
-        args: The types of the data that each trial has of its own.
+        row: The types of what one trial is given.
         device: Where it runs.
-        traced: Any other inputs, to see whether the caller is tracing them.
+        traced: The rows, to see whether the caller is tracing them.
+
+    Attributes:
+        leaves: The task's numbers, which compiled code takes as arguments.
+        staged: Whether the job is under the caller's ``jit``, ``vmap`` or the like.
     """
 
-    def __init__(self, shared: PyTree, args: PyTree, device: Any, traced: PyTree = None) -> None:
-        self.leaves, self._structure = jax.tree.flatten(shared)
-        self.device, platform = device, platform_of(device)
+    def __init__(self, task: Task, row: PyTree, device: Any, traced: PyTree = None) -> None:
+        self.leaves, self._structure = jax.tree.flatten(task)
+        self.task, self.row, self.device, self.platform = task, row, device, platform_of(device)
         self.staged = _xla.is_staging() or _checks.is_traced((self.leaves, traced))
-        types = tuple(map(jax.typeof, self.leaves))
-        own, own_structure = jax.tree.flatten(args)
-        key = (self._structure, types, own_structure, *own, platform, self.staged, _xla.settings())
+        self._types = tuple(map(jax.typeof, self.leaves))
+        own, own_structure = jax.tree.flatten(row)
+        form = (self._structure, self._types, own_structure, *own)
+        key = (form, self.platform, self.staged, _xla.settings())
         with _lock:
-            form = _forms.pop(key, None)
-        if form is None:
-            shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-            with full_precision():
-                form = _Form(make_plan(self._unflatten(shapes)[0], args, platform), {})
-        with _lock:
-            _forms[key] = form
+            self._code = _forms[key] = _forms.pop(key, {})
             if len(_forms) > _MOST_FORMS:
                 _forms.popitem(last=False)
-        self.plan, self._code = form
+
+    def kept(self, name: Hashable, make: Callable[[], Output]) -> Output:
+        """``make()``, once for this form. It is dropped with the form, and must hold no leaves."""
+        if name not in self._code:
+            self._code.setdefault(name, make())  # Another thread may have been sooner.
+        return self._code[name]
+
+    @property
+    def types(self) -> Task:
+        """The task with the type of each leaf in its place."""
+        shapes = [
+            jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in self._types
+        ]
+        return jax.tree.unflatten(self._structure, shapes)
+
+    @property
+    def plan(self) -> Plan:
+        def make() -> Plan:
+            with full_precision():
+                return make_plan(self.types, self.row, self.platform)
+
+        return self.kept("plan", make)
 
     @property
     def threaded(self) -> bool:
         """Whether this is our own program on a CPU, which is open to host threads."""
-        return self.plan.platform == "cpu" and not self.staged
-
-    def _unflatten(self, leaves: list[Any]) -> PyTree:
-        return jax.tree.unflatten(self._structure, leaves)
+        return self.platform == "cpu" and not self.staged
 
     def jitted(self, fn: Callable[..., Any], *static: Hashable) -> Any:
-        """``fn(plan, *static, *shared, *inputs)``, as a function of ``(leaves, *inputs)``."""
-        key, plan, structure = (fn, *static), self.plan, self._structure
-        if key not in self._code:
+        """``fn(*static, task, *inputs)``, as a function of ``(leaves, *inputs)``."""
+        structure = self._structure
 
-            def call(leaves: list[Any], *inputs: Any) -> Any:
-                with full_precision():
-                    return fn(plan, *static, *jax.tree.unflatten(structure, leaves), *inputs)
+        def call(leaves: list[Any], *inputs: Any) -> Any:
+            with full_precision():
+                return fn(*static, jax.tree.unflatten(structure, leaves), *inputs)
 
-            call.__name__ = fn.__name__
-            size = max((part.size for part in static if isinstance(part, Layout)), default=1)
-            few = size == 1 or (size <= _FEW_TRIALS and size * plan.work <= _BRIEF_WORK)
-            brief = few or _xla.in_a_hurry.get()
-            options = _xla.cpu_options(size > 1, brief, plan.short_sums) if self.threaded else None
-            self._code[key] = jax.jit(call, compiler_options=options)
-        return self._code[key]
+        call.__name__ = fn.__name__
+        options = _xla.cpu_options() if self.threaded else None
+        return self.kept((fn, *static), lambda: jax.jit(call, compiler_options=options))
 
     def compiled(self, fn: Callable[..., Any], static: tuple, *inputs: Any) -> Callable[..., Any]:
         """As `jitted`, but a function of ``inputs`` alone that any thread may call.
@@ -117,10 +125,8 @@ class Job:
             return functools.partial(jitted, self.leaves)
         placed = (getattr(v, "sharding", None) for v in (*self.leaves, *jax.tree.leaves(inputs)))
         key = (jitted, jax.tree.structure(inputs), self.device, *placed)
-        if key not in self._code:
-            program = jitted.lower(self.leaves, *inputs).compile()
-            self._code[key] = program, _xla.bytes_needed(program)
-        program, needed = self._code[key]
+        program = self.kept(key, lambda: jitted.lower(self.leaves, *inputs).compile())
+        needed = self.kept((key, "bytes"), lambda: _xla.bytes_needed(program))
         if needed > 2**24 and needed > (room := self.room()):
             raise TooLargeError(needed / max(room, 1))
         x64 = jax.enable_x64.value
@@ -138,8 +144,8 @@ class Job:
     def layout(self, trials: int) -> Layout:
         """The plan's layout. On an accelerator, no wider than ``trials`` and memory call for."""
         layout = self.plan.layout
-        if self.plan.platform == "cpu":
-            return layout.staggered()
+        if self.platform == "cpu":
+            return layout
         fitting = max(self.room() // (_LIVE_ARRAYS * self.plan.widest), 1)
         return layout.smaller(ceil_power(-(-layout.size // min(fitting, ceil_power(trials)))))
 

@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from scipy import special
 
 from sgm_jax import methods, plot, problems
+from sgm_jax._engine._choice import Engine
 from sgm_jax._experiments import _tables, _theory
 from sgm_jax._objective._problem import Problem
 from sgm_jax._solve._solve import solve, solve_batch
@@ -30,22 +31,24 @@ _STYLES: dict[Any, dict[str, Any]] = {
 }
 
 
-def draw_all(out: Path, seed: int) -> list[Path]:
+def draw_all(out: Path, seed: int, engine: Engine = "auto") -> list[Path]:
     """Write each figure into the directory ``out`` as soon as it is drawn."""
     paths = []
     for name, draw in FIGURES.items():
         paths.append(out / f"{name}.png")
-        draw(jax.random.key(seed)).savefig(paths[-1], dpi=130)
+        draw(jax.random.key(seed), engine).savefig(paths[-1], dpi=130)
     return paths
 
 
-def survival_maps(key: Array) -> Figure:
+def survival_maps(key: Array, engine: Engine = "auto") -> Figure:
     figure = _figure("Which starts survive 100 steps of PSG with the normalized rule", 11, 5.8)
     panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
     for ax, k2 in zip(panels, (4, 5, 7, 10, 15, 20), strict=True):
         problem = problems.ellipse(k1=2, k2=k2, r=100)
         starts = _starts(problem, key, 1000)
-        result = solve_batch(problem, methods.normalized(beta=1.0), x0=starts, steps=100)
+        result = solve_batch(
+            problem, methods.normalized(beta=1.0), x0=starts, steps=100, engine=engine
+        )
         plot.survival_map(problem, starts, result, ax=ax)
         _shade_first_step(ax, k2)
         ax.set_title(f"$k_2 / k_1$ = {k2 / 2:g}: {np.mean(result.alive):.1%} survive")
@@ -69,7 +72,7 @@ def _shade_first_step(ax: Axes, k2: float) -> None:
     ax.contour(x[..., 0], x[..., 1], overshoot, [0], colors="black", linewidths=1, zorder=3)
 
 
-def ellipse_paths(key: Array) -> Figure:
+def ellipse_paths(key: Array, engine: Engine = "auto") -> Figure:
     figure = _figure("100 steps of lipschitz_free(a=1) on the ellipse, from two starts", 10, 6.4)
     problem = problems.ellipse(k1=2, k2=10, r=100)
     for (above, below), start in zip(
@@ -77,7 +80,9 @@ def ellipse_paths(key: Array) -> Figure:
     ):
         for beta, style in _STYLES.items():
             method = methods.lipschitz_free(beta=beta)
-            result = solve(problem._replace(x0=start), method, steps=100, history=True)
+            result = solve(
+                problem._replace(x0=start), method, steps=100, history=True, engine=engine
+            )
             plot.trajectories(problem, result, ax=above, **style)
             plot.convergence(result, problem.f_star, gap=False, ax=below, **style)
         above.set_title(f"from ({start[0]:.2f}, {start[1]:.2f})")
@@ -86,14 +91,16 @@ def ellipse_paths(key: Array) -> Figure:
     return figure
 
 
-def renegar_paths(key: Array) -> Figure:
+def renegar_paths(key: Array, engine: Engine = "auto") -> Figure:
     figure = _figure("10,000 steps of lipschitz_free(a=1) on Renegar's function", 10, 6.2)
     problem = problems.renegar()
     for ax, start in zip(figure.subplots(1, 4, sharey=True), _starts(problem, key, 4), strict=True):
         endings = []
         for beta in (1.0, 0.5):
             method = methods.lipschitz_free(beta=beta)
-            result = solve(problem._replace(x0=start), method, steps=10_000, history=True)
+            result = solve(
+                problem._replace(x0=start), method, steps=10_000, history=True, engine=engine
+            )
             plot.trajectories(problem, result, ax=ax, **_STYLES[beta])
             ending = (
                 f"best {result.value:.1e}" if result.alive else f"fails at step {result.steps:,}"
@@ -105,11 +112,11 @@ def renegar_paths(key: Array) -> Figure:
     return figure
 
 
-def value_and_norm(key: Array) -> Figure:
+def value_and_norm(key: Array, engine: Engine = "auto") -> Figure:
     figure = _figure(r"lipschitz_free(a=1, $\beta$=0.5) on Renegar's function", 10, 4)
     problem = problems.renegar()
     problem = problem._replace(x0=_starts(problem, key, 1)[0])
-    result = solve(problem, methods.lipschitz_free(), steps=10_000, history=True)
+    result = solve(problem, methods.lipschitz_free(), steps=10_000, history=True, engine=engine)
     history = _canvas.history_of(jax.device_get(result))
     left, right = figure.subplots(1, 2)
     s = history.step + 1
@@ -126,7 +133,7 @@ def value_and_norm(key: Array) -> Figure:
     return figure
 
 
-def searched_beta(key: Array) -> Figure:
+def searched_beta(key: Array, engine: Engine = "auto") -> Figure:
     figure = _figure("Fixed and searched beta on the entropy, n = 10,000 and B = 2", 10, 4.4)
     problem = problems.entropy(n=10_000, upper=2)
     starts = _starts(problem, key, 2)
@@ -134,7 +141,9 @@ def searched_beta(key: Array) -> Figure:
     searched = {"label": r"SGM, $\beta$ searched among those", "color": _canvas.BLACK}
     for beta, style in [*_STYLES.items(), (methods.search([0.1, 0.5, 0.9]), searched)]:
         method = methods.strongly_convex(mu=0.5, beta=beta)
-        result = jax.device_get(solve_batch(problem, method, x0=starts, steps=10, history=True))
+        result = jax.device_get(
+            solve_batch(problem, method, x0=starts, steps=10, history=True, engine=engine)
+        )
         for trial, ax in enumerate(panels):
             points = np.asarray(_canvas.history_of(result).x)[trial, : result.steps[trial] + 1]
             decibels = 10 * np.log10(_entropy_error(points))

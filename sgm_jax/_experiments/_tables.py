@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from sgm_jax import methods, problems
-from sgm_jax._engine import _results, _xla
+from sgm_jax._engine import _results
+from sgm_jax._engine._choice import Engine
 from sgm_jax._estimate import Rate
 from sgm_jax._experiments import _published
 from sgm_jax._montecarlo._sweeps import sweep
@@ -24,7 +25,6 @@ from sgm_jax._solve._solve import make_trial
 Row = dict[str, Any]
 
 TRIALS = {1: 10_000, 2: 1_000, 3: 1_000}  # The default number of starts in a row of each table.
-_FEW = 30_000  # With no more starts than this in a row, compiling is most of the work.
 _BATCH = 10_000  # The most histories to hold at once.
 
 
@@ -70,13 +70,12 @@ class _Study(NamedTuple):
     key: jax.Array
     trials: int
     stopped: threading.Event
+    engine: Engine
 
     def sweep(self, problems: Any, rules: Any, **run: Any) -> dict[tuple[Any, Any], Row]:
         """The columns that a `sweep` gives to the row of each of its cells."""
-        with _xla.hurried(self.trials <= _FEW):
-            found = sweep(
-                problems, rules, key=self.key, trials=self.trials, callback=self._go_on, **run
-            )
+        options: Any = {"key": self.key, "trials": self.trials, "engine": self.engine}
+        found = sweep(problems, rules, callback=self._go_on, **options, **run)
         head = run | {"trials": self.trials}
         return {
             cell: head
@@ -90,10 +89,12 @@ class _Study(NamedTuple):
             raise KeyboardInterrupt
 
 
-def rows(table: int, seed: int, trials: int, stopped: threading.Event) -> Iterator[tuple[str, Row]]:
+def rows(
+    table: int, seed: int, trials: int, stopped: threading.Event, engine: Engine = "auto"
+) -> Iterator[tuple[str, Row]]:
     """The rows of a table as they are computed, each with the name of the part that it is in."""
     return {1: _table1, 2: _table2, 3: _table3}[table](
-        _Study(jax.random.key(seed), trials, stopped)
+        _Study(jax.random.key(seed), trials, stopped, engine)
     )
 
 
@@ -120,12 +121,13 @@ def _table1(study: _Study) -> Iterator[tuple[str, Row]]:
 
 def _table2(study: _Study) -> Iterator[tuple[str, Row]]:
     """No sweep, since it takes medians. The single cases are simply the first five starts."""
-    key, trials, _ = study
+    key, trials, _, engine = study
     problem, tol, presets = problems.renegar(), 5e-3, _published.RENEGAR_STEPS
     starts = np.array(sample(problem, jax.random.split(key, max(trials, len(presets)))))
     for choice in _RENEGAR:
         paper_steps, paper_best = _published.RENEGAR[choice.rule, choice.name]
-        for steps, made, best, alive in _at_horizons(problem, choice.build(), starts, presets):
+        horizons = _at_horizons(problem, choice.build(), starts, presets, engine)
+        for steps, made, best, alive in horizons:
             succeeded = alive & (best - problem.f_star <= tol)
             cases = [i for i, preset in enumerate(presets) if preset == steps]
             head = {**choice.columns(), "steps": steps, "tol": tol}
@@ -158,7 +160,11 @@ def sample(problem: Problem, keys: jax.Array) -> jax.Array:
 
 
 def _at_horizons(
-    problem: Problem, method: methods.Method, starts: np.ndarray, horizons: tuple[int, ...]
+    problem: Problem,
+    method: methods.Method,
+    starts: np.ndarray,
+    horizons: tuple[int, ...],
+    engine: Engine,
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
     """Each horizon, with every start's steps made, best value and survival up to there.
 
@@ -171,8 +177,7 @@ def _at_horizons(
     pieces = []
     for first in range(0, len(starts), _BATCH):
         x0 = starts[first : first + _BATCH]
-        with _xla.hurried(len(starts) <= _FEW):
-            result = jax.device_get(_results.solve_many(trial, None, every, x0, None))
+        result = jax.device_get(_results.solve_many(trial, None, every, x0, None, engine))
         best, alive = (v[:, stops // every] for v in (result.history.best, result.history.alive))
         pieces.append((np.minimum(result.steps[:, None], stops), best, alive))
     columns = (np.concatenate(piece).T for piece in zip(*pieces, strict=True))

@@ -10,38 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sgm_jax._engine import _cores, _hosts, _pool
+from sgm_jax._engine import _choice, _cores, _hosts, _pool
+from sgm_jax._engine._choice import Engine, Runner
 from sgm_jax._engine._plan import Layout, Plan
 from sgm_jax._engine._programs import Job
 from sgm_jax._estimate import MOST_FAILURES
-from sgm_jax._montecarlo import _tally
-from sgm_jax._util import _keys
-from sgm_jax._util._tree import PyTree
+from sgm_jax._montecarlo import _tally, _tasks
+from sgm_jax._montecarlo._curves import Watched
+from sgm_jax._montecarlo._tasks import Study
 
-_CALL_WORK = 2**33  # About a second on a core at most: often enough to report and interrupt.
-_THREADED_WORK = 2**22  # Less takes no longer than waking the threads.
 _LEAST_WIDTH = 2**10  # On an accelerator, so that small jobs share one program.
-
-
-class Experiment(NamedTuple):
-    """What to run. It is a pytree, whose numbers reach compiled code as arguments.
-
-    Attributes:
-        trial: A `Trial`, or anything that steps like one.
-        protocol: ``protocol.start(trial, start_key, oracle_key, wanted)`` gives a trial's first
-            state, and ``protocol.judge(trial, state)`` its `Outcome`.
-        instances: ``instances.draw(key)`` gives the ``args`` that a trial has of its own, and
-            ``instances.types`` are theirs. ``None`` if trials have none.
-    """
-
-    trial: Any
-    protocol: Any
-    instances: Any
-
-    def job(self, key: Array, device: Any) -> Job:
-        """The key goes in as plain words, which JAX passes far faster."""
-        shared = (*self, np.asarray(jax.random.key_data(key)))
-        return Job(shared, self.instances and self.instances.types, device)
+_RUNNER_UNIT = 64  # The native engine's calls have multiples of so many trials, which fill vectors,
+_RUNNER_BYTES = 2**20  # and outcomes of about so many bytes at most.
 
 
 def _encode(span: range) -> np.ndarray:
@@ -49,41 +29,25 @@ def _encode(span: range) -> np.ndarray:
     return np.array([span.start >> 32, span.start % 2**32, len(span)], np.uint32)
 
 
-def _count_span(plan: Plan, key_impl: Any, layout: Layout, *inputs: Any) -> tuple[Array, PyTree]:
-    """The counts, then the code of each slot of the pool and the trial in it, if trials move."""
-    trial, protocol, instances, key, (high, low, length) = inputs
-
-    # The streams part here, once, and not in every trial.
-    fold = functools.partial(jax.random.fold_in, jax.random.wrap_key_data(key, impl=key_impl))
-    numbers = _keys.stream_numbers(high, instances is not None)
-    streams = list(plan.tile(len(numbers)).map(fold, numbers))
-
-    def draw(offset: Array) -> PyTree:
-        return instances.draw(jax.random.fold_in(streams[2], low + offset))
-
-    def start(trial: Any, offset: Array) -> Any:
-        keys = [jax.random.fold_in(stream, low + offset) for stream in streams[:2]]
-        return protocol.start(trial, *keys, offset < length)
-
-    offsets = jnp.asarray(_pool.slots((layout.tiles, layout.width)).astype(np.uint32))
-    used = lax.div(length + (layout.width - 1), np.uint32(layout.width))
-    in_tile = functools.partial(plan.tile(layout.width).map, draw)
-    args = instances and _pool.each_tile(in_tile, used, offsets)
-    outcomes, place = _pool.run(plan, trial, start, protocol.judge, offsets, args, used)
-    return _tally.summed(outcomes, trial.steps, plan.platform), (outcomes.code, place)
+def _count_span(plan: Plan, layout: Layout, task: Study, span: Array) -> tuple[Array, Array]:
+    """The counts, and the code of each trial of the pool."""
+    high, low, length = span
+    rows = high, low + jnp.arange(layout.size, dtype=jnp.uint32)
+    outcomes = _pool.run(plan, layout, task, rows, length.astype(jnp.int32))
+    return _tally.summed(outcomes, task.trial.steps, plan.platform), outcomes.code
 
 
-def _count_spans(plan: Plan, mesh: Mesh, key_impl: Any, layout: Layout, *inputs: Any) -> Any:
-    """`_count_span` with one row of the last input for each device. Only the counts are shared."""
+def _count_spans(mesh: Mesh, plan: Plan, layout: Layout, task: Study, spans: Array) -> Any:
+    """`_count_span` with one row of ``spans`` for each device. Only the counts are shared."""
     shared, by_device = PartitionSpec(), PartitionSpec(mesh.axis_names)
 
-    def on_device(common: tuple[Any, ...], spans: Array) -> tuple[Array, PyTree]:
-        counts, slots = _count_span(plan, key_impl, layout, *common, spans[0])
-        return lax.psum(counts, mesh.axis_names), slots
+    def on_device(task: Study, spans: Array) -> tuple[Array, Array]:
+        counts, codes = _count_span(plan, layout, task, spans[0])
+        return lax.psum(counts, mesh.axis_names), codes
 
     specs: dict[str, Any] = {"in_specs": (shared, by_device), "out_specs": (shared, by_device)}
     # Unchecked, or a loop in the user's objective would have to mark its carry as varying.
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(inputs[:-1], inputs[-1])
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(task, spans)
 
 
 def rounds(span: range, most: int) -> Iterator[range]:
@@ -96,19 +60,16 @@ def rounds(span: range, most: int) -> Iterator[range]:
 
 
 class Call(NamedTuple):
-    """What one call gave for the ``shares`` of its devices. Its ``slots`` are still on them."""
+    """What one call gave for the ``shares`` of its devices. Its ``slots`` hold the codes."""
 
     counts: np.ndarray
-    slots: PyTree
+    slots: Any
     shares: list[range]
 
     def codes(self) -> np.ndarray:
         """The code of each trial, in order."""
-        rows = len(self.shares)
-        codes, place = jax.tree.map(lambda v: _hosts.fetch(v).reshape(rows, -1), self.slots)
-        if place is not None:
-            codes, moved = np.empty_like(codes), codes
-            np.put_along_axis(codes, place, moved, 1)
+        codes = self.slots if isinstance(self.slots, np.ndarray) else _hosts.fetch(self.slots)
+        codes = codes.reshape(len(self.shares), -1)
         return np.concatenate([row[: len(s)] for row, s in zip(codes, self.shares, strict=True)])
 
 
@@ -116,12 +77,26 @@ class Counter:
     """Counts ranges of one experiment, which come in rising order and have ``trials`` in all."""
 
     def __init__(
-        self, experiment: Experiment, key: Array, trials: int, device: Any, mesh: Mesh | None
+        self, task: Study, trials: int, device: Any, mesh: Mesh | None, engine: Engine
     ) -> None:
-        self.job, self._key_impl = experiment.job(key, device), jax.random.key_impl(key)
+        self.job = job = Job(task, _tasks.ROW, device)
+        self._runner = _choice.native_runner(job, engine, trials, mesh)
+        devices = jax.local_devices(backend=device.platform)
+        if mesh is None and len(devices) > 1 and not self._runner:
+            mesh = Mesh(np.array(devices), ("trials",))
         self._trials, self._mesh, self._unlisted = trials, mesh, MOST_FAILURES
         if mesh is not None:
-            self.job.leaves = jax.device_put(self.job.leaves, NamedSharding(mesh, PartitionSpec()))
+            job.leaves = jax.device_put(job.leaves, NamedSharding(mesh, PartitionSpec()))
+
+    @property
+    def work(self) -> int:
+        """A rough count of the arithmetic in one trial."""
+        return (self._runner or self.job.plan).work
+
+    @property
+    def terms(self) -> tuple[Any, ...]:
+        """What the rounds of a job depend on, and so what all its processes must agree in."""
+        return self.job.platform, "native" if self._runner else self.job.plan.layout, self.work
 
     @property
     def workers(self) -> int:
@@ -142,6 +117,9 @@ class Counter:
 
     @functools.cached_property
     def layout(self) -> Layout:
+        if self._runner:
+            outcome = 16 + self.job.task.calls // 8 * isinstance(self.job.task.trial, Watched)
+            return Layout(_RUNNER_UNIT, max(_RUNNER_BYTES // (_RUNNER_UNIT * outcome), 1))
         mesh = self._mesh
         layout = self.job.layout(max(self._trials // (mesh.size if mesh else 1), _LEAST_WIDTH))
         if mesh and len({d.process_index for d in mesh.devices.flat}) == jax.process_count():
@@ -149,16 +127,18 @@ class Counter:
         return layout
 
     def _call_size(self, layout: Layout) -> int:
-        tiles = _CALL_WORK // (self.job.plan.work * layout.width)
+        tiles = _cores.CALL_WORK // (self.work * layout.width)
         return layout.width * min(max(tiles, 1), layout.tiles)
 
     def _on_cores(self, span: range) -> Iterator[tuple[range, Call]]:
         job = self.job
-        threaded = job.threaded and (span.stop - span.start) * job.plan.work >= _THREADED_WORK
+        threaded = job.threaded and (span.stop - span.start) * self.work >= _cores.THREADED_WORK
         workers = self.workers if threaded else 1
 
         def prepare(layout: Layout) -> Callable[[range], Call]:
-            program = job.compiled(_count_span, (self._key_impl, layout), _encode(range(0)))
+            if self._runner:
+                return functools.partial(self._by_runner, self._runner)
+            program = job.compiled(_count_span, (job.plan, layout), _encode(range(0)))
 
             def run(part: range) -> Call:
                 counts, slots = program(_encode(part))
@@ -171,6 +151,14 @@ class Counter:
                 yield from filter(None, _cores.share(part, layout.width, workers))
 
         return job.in_parts(span, self.layout, prepare, cut, threaded)
+
+    def _by_runner(self, runner: Runner, part: range) -> Call:
+        outcomes = runner(
+            self.job.leaves, _tasks.rows(np.arange(part.start, part.stop, dtype=np.int64))
+        )
+        return Call(
+            _tally.summed_on_host(outcomes, self.job.task.trial.steps), outcomes.code, [part]
+        )
 
     def _on_mesh(self, span: range) -> Iterator[tuple[range, Call]]:
         job, mesh = self.job, self._mesh
@@ -188,7 +176,7 @@ class Counter:
                     "tiles midway. Leave mesh= out, so that each process sizes its own."
                 )
             with jax.set_mesh(mesh):  # In place of any that the caller has set.
-                static = (mesh, self._key_impl, layout)
+                static = (mesh, job.plan, layout)
                 program = job.compiled(_count_spans, static, placed([range(0)] * mesh.size))
 
             def run(part: range) -> Call:

@@ -11,11 +11,11 @@ from sgm_jax._engine import _xla
 from sgm_jax._estimate import Curves, Estimate, Rate, commonest_first
 from sgm_jax._inputs import _checks
 from sgm_jax._montecarlo import _curves, _format1
-from sgm_jax._montecarlo._counts import Experiment
 from sgm_jax._montecarlo._identity import Identity
 from sgm_jax._montecarlo._instances import Drawn, Instances
 from sgm_jax._montecarlo._protocol import Protocol
 from sgm_jax._montecarlo._tally import Tally
+from sgm_jax._montecarlo._tasks import Experiment
 from sgm_jax._objective._problem import Problem, diameter
 from sgm_jax._result import Status
 from sgm_jax._solve._solve import make_trial

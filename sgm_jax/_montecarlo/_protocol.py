@@ -20,7 +20,7 @@ class Protocol(Struct):
     sampler: Callable[[Array], PyTree] | None
     tol: Any
 
-    def start(self, trial: Any, start_key: Array, oracle_key: Array, wanted: Array) -> Any:
+    def start(self, trial: Any, start_key: Array, oracle_key: Array, wanted: Array | bool) -> Any:
         problem = trial.problem
         if self.sampler is None:
             return trial.init(problem.domain.sample(start_key, problem.x0), oracle_key, wanted)

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from sgm_jax._engine import _limits
+from sgm_jax._engine import _choice, _limits, _results
+from sgm_jax._engine._choice import Engine
+from sgm_jax._engine._task import key_fields
 from sgm_jax._inputs import _checks
-from sgm_jax._montecarlo import _experiment, _instances, _reruns
-from sgm_jax._montecarlo._counts import Experiment
+from sgm_jax._montecarlo import _experiment, _instances, _tasks
 from sgm_jax._montecarlo._protocol import Protocol
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result
@@ -18,6 +19,9 @@ from sgm_jax._solve._solve import history_stride, make_trial
 from sgm_jax._util import _keys, _modes
 from sgm_jax._util._tree import PyTree
 from sgm_jax.methods import Method
+
+# A narrower tile would add up its sums in another order than the run that counted the trial.
+_NARROWEST = 16
 
 
 @_modes.entry_point
@@ -30,6 +34,7 @@ def replay(
     steps: int,
     sampler: Callable[[Array], PyTree] | None = None,
     history: bool | int = False,
+    engine: Engine = "auto",
 ) -> Result:
     """Run chosen trials of a study again, with the starts, data and noise that they had there.
 
@@ -39,6 +44,7 @@ def replay(
     Args:
         trials: The indices of the trials, in any order, such as `Estimate.failures`.
         history: As in `solve`. Its first row holds the starts.
+        engine: As in `solve`. Another engine than the study's may round differently.
 
     Returns:
         A `Result` with a leading axis over ``trials``.
@@ -51,7 +57,7 @@ def replay(
         >>> print(replay(problem, psg, trials=failures[:3], **run).alive)
         [False False False]
     """
-    key = _checks.key(key)
+    key, engine = _checks.key(key), _choice.check(engine)
     _experiment.check_untraced(key, problem, method)
     indices = _read_indices(trials)
     problem, instances = _instances.resolve(problem, key)
@@ -59,7 +65,8 @@ def replay(
     _limits.check_results(problem.x0, len(indices))
     every = history_stride(history, trial, len(indices))
     trial, sampler = _experiment.traced(trial, sampler, instances, key)
-    return _reruns.rerun(Experiment(trial, Protocol(sampler, None), instances), key, indices, every)
+    task = _tasks.Replay(trial, every, *key_fields(key), Protocol(sampler, None), instances)
+    return _results.run(task, _tasks.rows(indices), engine, _NARROWEST)
 
 
 def _read_indices(trials: Any) -> np.ndarray:

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
 from sgm_jax._engine import _cores, _hosts
+from sgm_jax._engine._choice import Engine
 from sgm_jax._montecarlo import _counts, _tally
-from sgm_jax._montecarlo._counts import Counter, Experiment
+from sgm_jax._montecarlo._counts import Counter
 from sgm_jax._montecarlo._tally import Tally
+from sgm_jax._montecarlo._tasks import Study
 from sgm_jax._util import _memory
 
 _ROUND_WORK = 2**33  # For each core or device, between two meetings.
@@ -40,16 +41,13 @@ class Part(NamedTuple):
 
 
 def count(
-    experiments: Sequence[Experiment], key: Array, span: range, mesh: Mesh | None
+    studies: Sequence[Study], span: range, mesh: Mesh | None, engine: Engine
 ) -> Generator[Part, None, None]:
     """Count ``span`` part by part, in order. Across hosts, every process gets every part."""
     device = _memory.default_device() if mesh is None else mesh.local_devices[0]
-    devices = jax.local_devices(backend=device.platform)
     hosts = jax.process_count() if mesh is None else 1
-    if mesh is None and len(devices) > 1:
-        mesh = Mesh(np.array(devices), ("trials",))
     share = -(-(span.stop - span.start) // hosts)
-    counters = [Counter(experiment, key, share, device, mesh) for experiment in experiments]
+    counters = [Counter(study, share, device, mesh, engine) for study in studies]
     if hosts == len(counters) == 1:
         parts: Any = (Part((t,), np.array([[t.successes]])) for t, _ in counters[0].count(span))
     else:
@@ -57,16 +55,17 @@ def count(
     if hosts == 1 and (mesh is None or mesh.size < jax.device_count(device.platform)):
         return parts  # Not every process need take part.
     # The plans cut the rounds, so with other ones a process would count other trials.
-    plans = [(c.job.plan.platform, c.job.plan.layout, c.job.plan.work) for c in counters]
+    plans = [counter.terms for counter in counters]
     settings = {"first_trial": span.start, "trials": span.stop - span.start}
     return _hosts.in_step(parts, settings | {"tile layout": (hosts, plans)})
 
 
 def _in_rounds(counters: list[Counter], span: range, hosts: int) -> Generator[Part, None, None]:
-    workers, width = counters[0].workers, max(counter.layout.width for counter in counters)
+    workers = max(counter.workers for counter in counters)
+    width = max(counter.layout.width for counter in counters)
     if hosts > 1:
         workers, width = np.max(_hosts.gather([workers, width]), 0).tolist()
-    tiles = _ROUND_WORK // (width * sum(counter.job.plan.work for counter in counters))
+    tiles = _ROUND_WORK // (width * sum(counter.work for counter in counters))
     if len(counters) > 1:
         tiles = min(tiles, _MOST_PAIRED // width)
     for part in _counts.rounds(span, hosts * workers * width * max(tiles, 1)):

@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from sgm_jax._engine import _hosts
+from sgm_jax._engine._choice import Engine
 from sgm_jax._montecarlo import _identity, _rounds
 from sgm_jax._montecarlo._curves import Watched
 from sgm_jax._montecarlo._experiment import Cell
@@ -17,7 +18,7 @@ from sgm_jax._util import _keys, _modes
 
 
 def totals(
-    cells: Sequence[Cell], key: Array, span: range, mesh: Mesh | None
+    cells: Sequence[Cell], key: Array, span: range, mesh: Mesh | None, engine: Engine
 ) -> Generator[tuple[Part, int], None, None]:
     """The counts so far of ``cells`` on the same trials, and how many trials are new in them."""
     curves = isinstance(cells[0].experiment.trial, Watched)
@@ -25,10 +26,9 @@ def totals(
         for cell in cells:
             _identity.agree(cell.settings, cell.identity)
     total = None
-    experiments = [cell.experiment for cell in cells]
-    with contextlib.closing(
-        _rounds.count(experiments, _keys.batch_invariant(key), span, mesh)
-    ) as parts:
+    key = _keys.batch_invariant(key)
+    studies = [cell.experiment.study(key) for cell in cells]
+    with contextlib.closing(_rounds.count(studies, span, mesh, engine)) as parts:
         for part in parts:
             total = part if total is None else total.plus(part)
             yield total, part.trials

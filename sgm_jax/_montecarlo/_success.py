@@ -7,7 +7,8 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._engine import _forecast
+from sgm_jax._engine import _choice, _forecast
+from sgm_jax._engine._choice import Engine
 from sgm_jax._estimate import Estimate
 from sgm_jax._montecarlo import _experiment, _instances, _progress, _stream
 from sgm_jax._objective._problem import Problem
@@ -31,6 +32,7 @@ def success_rate(
     progress: bool = False,
     mesh: Mesh | None = None,
     callback: Callable[[Estimate], object] | None = None,
+    engine: Engine = "auto",
 ) -> Estimate:
     """Estimate how often ``method`` survives, and succeeds, from a random start.
 
@@ -55,6 +57,7 @@ def success_rate(
         progress: Whether to show a bar, on standard error or in a notebook.
         mesh: The devices to shard trials over. By default, all of them.
         callback: Called with the estimate so far, as it grows.
+        engine: As in `solve`. Estimates from different engines add up.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute ``estimate`` holds the trials that were counted,
@@ -73,6 +76,7 @@ def success_rate(
         0.1 ['NO_SUBGRADIENT', 'FINISHED']
         1.0 ['FINISHED']
     """
+    engine = _choice.check(engine)
     key, span = _experiment.check_run(key, first_trial, trials, mesh, progress, callback)
     options: Any = {"key": key, "steps": steps, "tol": tol, "sampler": sampler, "curves": curves}
     total, warned = None, False
@@ -84,7 +88,7 @@ def success_rate(
         cell = _experiment.prepare(*_instances.resolve(problem, key), method, **options)
         with (
             _progress.bar("Trials", len(span), wanted=progress) as move_to,
-            contextlib.closing(_stream.totals([cell], key, span, mesh)) as totals,
+            contextlib.closing(_stream.totals([cell], key, span, mesh, engine)) as totals,
         ):
             for total, _ in _forecast.announced(totals, len(span), lambda pair: pair[1]):
                 move_to(total.trials)

@@ -7,7 +7,8 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from sgm_jax._engine import _forecast
+from sgm_jax._engine import _choice, _forecast
+from sgm_jax._engine._choice import Engine
 from sgm_jax._montecarlo import _experiment, _instances, _progress, _stream
 from sgm_jax._montecarlo._experiment import Cell
 from sgm_jax._montecarlo._rounds import Part
@@ -36,6 +37,7 @@ def sweep(
     progress: bool = False,
     mesh: Mesh | None = None,
     callback: Callable[[Sweep], object] | None = None,
+    engine: Engine = "auto",
 ) -> Sweep:
     """Estimate the success rate of every method on every problem.
 
@@ -50,6 +52,7 @@ def sweep(
         methods: A dict from a label to a method.
         sampler: One for all problems, or a dict from the labels of some problems to theirs.
         callback: Called with the sweep so far, as it grows one problem after the other.
+        engine: As in `solve`. With ``"auto"``, it is chosen for each cell.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute ``sweep`` holds the trials that were counted,
@@ -67,6 +70,7 @@ def sweep(
         >>> only_sgm > only_psg and p_value < 1e-6
         True
     """
+    engine = _choice.check(engine)
     key, span = _experiment.check_run(key, first_trial, trials, mesh, progress, callback)
     options: Any = {"key": key, "steps": steps, "tol": tol, "curves": curves}
     found: dict[Hashable, Part] = {}
@@ -75,7 +79,7 @@ def sweep(
         for label, row in rows.items():
             warned, where = False, f"In problems[{label!r}], "
             cells = list(row.values())
-            with contextlib.closing(_stream.totals(cells, key, span, mesh)) as totals:
+            with contextlib.closing(_stream.totals(cells, key, span, mesh, engine)) as totals:
                 for total, new in totals:
                     found[label] = total
                     yield new * len(cells)

@@ -1,7 +1,8 @@
 """From the outcomes of single trials to counts that add up.
 
-A device codes each outcome in a byte, and counts the codes. The bytes stay there unless the host
-needs to know which trials they were: for the first failures, or to pair two methods.
+Each outcome is coded in a byte. Under XLA the device counts the codes, and the bytes stay there
+unless the host needs to know which trials they were: for the first failures, or to pair two
+methods. The native engine returns them, and NumPy counts them.
 """
 
 import dataclasses
@@ -55,26 +56,44 @@ def summed(outcomes: Outcome, steps: int, platform: str) -> Array:
         codes = _histogram(outcomes.code, _CODES)
     else:  # There, additions to a few addresses would wait for each other.
         every = np.arange(_CODES, dtype=np.int8)[:, None]
-        codes = (outcomes.code.reshape(1, -1) == every).sum(1, dtype=jnp.int32)
+        codes = (outcomes.code[None] == every).sum(1, dtype=jnp.int32)
     if outcomes.until is None:
         return codes
-    # Entry t of these is by how much a curve falls from t - 1 to t. It ends at zero.
-    deaths = _histogram(outcomes.until, steps + 2)
+    return jnp.concatenate([codes, *_falls(jnp, _histogram, _by_bit, outcomes, steps)])
+
+
+def summed_on_host(outcomes: Outcome, steps: int) -> np.ndarray:
+    """`summed`, for NumPy arrays."""
+
+    def histogram(values: np.ndarray, bins: int) -> np.ndarray:
+        return np.bincount(values, minlength=bins)
+
+    def by_bit(marks: np.ndarray) -> np.ndarray:
+        bits = np.unpackbits(
+            np.ascontiguousarray(marks, "<u4").view(np.uint8), 1, bitorder="little"
+        )
+        return bits.sum(0, dtype=np.int64)
+
+    falls = () if outcomes.until is None else _falls(np, histogram, by_bit, outcomes, steps)
+    return np.concatenate([histogram(np.asarray(outcomes.code), _CODES), *falls], dtype=np.int64)
+
+
+def _falls(xp: Any, histogram: Any, by_bit: Any, outcomes: Outcome, steps: int) -> tuple[Any, Any]:
+    """For survival and success: by how much the curve falls from t - 1 to t. It ends at zero."""
+    deaths = histogram(outcomes.until, steps + 2)
     if outcomes.since is not None:
-        losses = deaths - _histogram(outcomes.since, steps + 2)
-    else:
-        losses = -jnp.diff(jnp.pad(_by_bit(outcomes.marks)[: steps + 1], 1))
-    return jnp.concatenate([codes, deaths, losses])
+        return deaths, deaths - histogram(outcomes.since, steps + 2)
+    return deaths, -xp.diff(xp.pad(by_bit(outcomes.marks)[: steps + 1], 1))
 
 
 def _histogram(values: Array, bins: int) -> Array:
-    counts = jnp.zeros(bins, jnp.int32).at[values.ravel().astype(jnp.int32)]
+    counts = jnp.zeros(bins, jnp.int32).at[values.astype(jnp.int32)]
     return counts.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _by_bit(marks: Any) -> Array:
     def count(bit: Array) -> Array:
-        return (marks >> bit & 1).sum((0, -1), dtype=jnp.int32)
+        return (marks >> bit & 1).sum(0, dtype=jnp.int32)
 
     return lax.map(count, np.arange(WORD, dtype=np.uint32)).T.ravel()
 

@@ -5,7 +5,8 @@ from typing import Any
 from jax import Array
 
 from sgm_jax import methods
-from sgm_jax._engine import _limits, _results
+from sgm_jax._engine import _choice, _limits, _results
+from sgm_jax._engine._choice import Engine
 from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Problem, as_problem, finite_radius
 from sgm_jax._result import History, Result, Status
@@ -34,6 +35,7 @@ def solve(
     tol: float | Array | None = None,
     key: Array | None = None,
     history: bool | int = False,
+    engine: Engine = "auto",
 ) -> Result:
     """Minimize ``problem`` from its ``x0``. Composes with ``jit`` and ``vmap``.
 
@@ -49,6 +51,9 @@ def solve(
         tol: Stop once the certified ``gap`` is at most this.
         key: The source of randomness, which a stochastic oracle needs.
         history: ``True`` to record every iterate, or ``k`` for every ``k``-th and the last.
+        engine: ``"xla"`` runs the trial as a JAX program, on any device and under ``jit`` or
+            ``vmap``. ``"native"`` compiles it into one loop for the CPU, and raises an error that
+            names the cause if it cannot. ``"auto"`` picks the faster. They differ in rounding only.
 
     Returns:
         A `Result`. A failure along the way is a ``status`` there, never an exception.
@@ -62,7 +67,7 @@ def solve(
         >>> print(result.x.round(4), result.message)
         [0.3679 0.3679 0.3679] The certified gap reached tol.
     """
-    problem = as_problem(problem)
+    problem, engine = as_problem(problem), _choice.check(engine)
     if x0 is not None:
         problem = with_fields(problem, x0=_rows.start(problem, x0))
     if tol is not None:
@@ -72,7 +77,7 @@ def solve(
     key = _oracle_key(problem, key)
 
     def run(trial: Trial, key: Array | None) -> Result:
-        return _results.solve_single(trial, key, every)
+        return _results.solve_single(trial, key, every, engine)
 
     result = differentiable(run, snapshot(trial, key), key)
     if not _checks.is_traced(result.status) and int(result.status) == Status.INFEASIBLE_START:
@@ -91,6 +96,7 @@ def solve_batch(
     tol: float | Array | None = None,
     key: Array | None = None,
     history: bool | int = False,
+    engine: Engine = "auto",
 ) -> Result:
     """Solve from many starts, on many data sets, or both.
 
@@ -112,7 +118,7 @@ def solve_batch(
         >>> print(solve_batch(sgm.problems.renegar(), x0=starts).alive)
         [ True  True False]
     """
-    problem = as_problem(problem)
+    problem, engine = as_problem(problem), _choice.check(engine)
     if tol is not None:
         tol = _checks.tolerance(tol, _tree.eps(problem.x0), problem.f_star)
     trial = make_trial(problem, method, steps, tol)
@@ -121,7 +127,7 @@ def solve_batch(
     key = _oracle_key(problem, key)
 
     def run(trial: Trial, key: Array | None, x0: PyTree, args: PyTree) -> Result:
-        return _results.solve_many(trial, key, every, x0, args)
+        return _results.solve_many(trial, key, every, x0, args, engine)
 
     return differentiable(run, snapshot(trial, key, args), key, x0, args)
 

@@ -1,5 +1,6 @@
 """The loop over the steps of one trial that keeps a history."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,12 +16,14 @@ def recorded_steps(steps: int, every: int) -> Array:
     return jnp.minimum(every * jnp.arange(-(-steps // every) + 1, dtype=jnp.int32), steps)
 
 
-def run_recording(trial: Trial, state: State, every: int) -> tuple[State, History]:
+def run_recording(
+    trial: Trial, state: State, every: int, take_step: Callable[..., tuple[State, Info]]
+) -> tuple[State, History]:
     """Run one trial to its end, keeping a row for each of `recorded_steps`."""
 
     def visit(count: Array, carry: tuple[State, Any, Info]) -> tuple[State, Any, Info]:
         state, x, info = carry
-        new_state, new_info = trial.step(state, count)
+        new_state, new_info = take_step(trial, state, count)
         running = state.status == RUNNING
         good = running & is_alive(new_state.status)
         return new_state, _tree.where(running, state.x, x), _tree.where(good, new_info, info)

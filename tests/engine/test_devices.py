@@ -17,7 +17,8 @@ from accelerator import accelerator
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._montecarlo import _counts, _experiment
+from sgm_jax._engine._programs import Job
+from sgm_jax._montecarlo import _counts, _experiment, _tasks
 from sgm_jax._util import _memory
 
 
@@ -71,9 +72,9 @@ def test_the_program_of_success_rate_lowers_and_shares_only_counts(sharded):
     run = {"key": jax.random.key(0), "steps": 9, "tol": 1e-9, "curves": sharded}
     cell = _experiment.prepare(problems.ellipse(), None, methods.normalized(), **run)
     mesh = jax.sharding.AbstractMesh((8,), ("trials",)) if sharded else None
-    job = cell.experiment.job(run["key"], accelerator())
+    job = Job(cell.experiment.study(run["key"]), _tasks.ROW, accelerator())
     fn = (_counts._count_spans, mesh) if sharded else (_counts._count_span,)
-    count = job.jitted(*fn, "threefry2x32", job.layout(10**6))
+    count = job.jitted(*fn, job.plan, job.layout(10**6))
     spans = jax.ShapeDtypeStruct((3,), np.uint32)
     if sharded:
         by_device = jax.NamedSharding(mesh, jax.P("trials"))

@@ -11,7 +11,7 @@ from accelerator import accelerator
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._engine import _cores, _programs
+from sgm_jax._engine import _cores, _programs, _task
 from sgm_jax._engine._plan import Layout
 from sgm_jax._solve import _solve
 
@@ -40,7 +40,9 @@ def test_a_trial_has_the_same_bits_among_any_neighbours():
     def solve(order):
         args = jax.tree.map(lambda v: v[order], own)
         return jax.device_get(
-            sgm.solve_batch(problem, methods.lipschitz_free(0), args=args, steps=300, tol=1e-4)
+            sgm.solve_batch(
+                problem, methods.lipschitz_free(0), args=args, steps=300, tol=1e-4, engine="xla"
+            )
         )
 
     whole = solve(np.arange(700))
@@ -60,7 +62,7 @@ def test_packed_trials_end_as_they_would_alone():
     def alone(x0):
         return sgm.solve(problem(x0), method, steps=40)
 
-    ours = sgm.solve_batch(problem(starts[0]), method, x0=starts, steps=40)
+    ours = sgm.solve_batch(problem(starts[0]), method, x0=starts, steps=40, engine="xla")
     theirs = jax.jit(jax.vmap(alone))(starts)
     assert 0.05 < np.mean(ours.alive) < 0.75
     chex.assert_trees_all_equal((ours.status, ours.steps), (theirs.status, theirs.steps))
@@ -77,7 +79,12 @@ def test_tiles_whose_trials_have_died_are_not_run():
     def tile_steps(upper):
         calls.clear()
         problem = sgm.Problem(fun, sets.Box(0, upper), [0.01], f_star=0)
-        options = {"key": jax.random.key(0), "trials": 8192 * _cores.count(), "tol": 0}
+        options = {
+            "key": jax.random.key(0),
+            "trials": 8192 * _cores.count(),
+            "tol": 0,
+            "engine": "xla",
+        }
         survival = sgm.success_rate(problem, methods.normalized(), steps=100, **options).survival
         jax.effects_barrier()
         assert survival.low < 0.05 / upper <= survival.high
@@ -97,7 +104,7 @@ def test_the_cache_of_programs_is_bounded(monkeypatch):
 
 def job(steps=10, n=1000, device=None):
     trial = _solve.make_trial(problems.entropy(n), methods.normalized(), steps, None)
-    return _programs.Job((trial,), None, device or jax.devices()[0])
+    return _programs.Job(_task.Solve(trial, 0, None, None), None, device or jax.devices()[0])
 
 
 def test_an_accelerators_tiles_follow_its_free_memory():
@@ -110,7 +117,7 @@ def test_an_accelerators_tiles_follow_its_free_memory():
 
 def estimate(trials=5000, **options):
     problem, method = problems.entropy(3, 1.1), methods.strongly_convex(1 / 1.1, beta=1.0)
-    options |= {"key": jax.random.key(0), "steps": 5, "tol": 1e-3}
+    options |= {"key": jax.random.key(0), "steps": 5, "tol": 1e-3, "engine": "xla"}
     return sgm.success_rate(problem, method, trials=trials, **options)
 
 
@@ -160,7 +167,13 @@ def test_the_accelerators_plan_counts_as_the_cpus_does(name, monkeypatch):
     def run():
         starts = jax.vmap(lambda k: problem.domain.sample(k, problem.x0))
         x0 = jax.jit(starts)(jax.random.split(jax.random.key(1), 100))
-        options = {"key": jax.random.key(0), "trials": 5000, "steps": 100, "tol": tol}
+        options = {
+            "key": jax.random.key(0),
+            "trials": 5000,
+            "steps": 100,
+            "tol": tol,
+            "engine": "xla",
+        }
         result = sgm.solve_batch(problem, method, x0=x0, steps=5) if name == "simplex" else None
         return sgm.success_rate(problem, method, **options), result
 

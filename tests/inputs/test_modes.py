@@ -11,7 +11,7 @@ from scipy import sparse
 
 import sgm_jax as sgm
 from sgm_jax import methods, problems, sets
-from sgm_jax._montecarlo import _counts
+from sgm_jax._engine import _cores
 
 KEY, TARGET = jax.random.key(0), np.array([0.5, 0.3, 0.4])
 NEAREST = TARGET - 0.2 / 3
@@ -47,7 +47,7 @@ def test_solve_and_solve_batch():
 
 
 def test_success_rate_with_the_modes_set_for_every_thread(monkeypatch):
-    monkeypatch.setattr(_counts, "_THREADED_WORK", 0)
+    monkeypatch.setattr(_cores, "THREADED_WORK", 0)
     options = {"key": KEY, "trials": 5001, "steps": 100, "tol": 3.7e-3}
     expected = sgm.success_rate(problems.renegar(), methods.normalized(0.1), **options)
     try:

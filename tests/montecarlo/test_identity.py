@@ -21,7 +21,7 @@ DATA = np.linspace(1, 2, 10_000)
 def no_trials(monkeypatch):
     """An identity does not depend on the counts, so nothing need be compiled for them."""
 
-    def count(experiments, key, span, mesh):
+    def count(studies, span, mesh, engine):
         survivor = _tally.encode(*np.array([sgm.Status.FINISHED, False, False]))
         counts = len(span) * (np.arange(_tally._CODES) == int(survivor))
         yield _rounds.Part((_tally.Tally(len(span), counts),), np.zeros((1, 1), int))

@@ -90,7 +90,7 @@ def test_counts_depend_on_neither_cores_nor_tiles(monkeypatch):
 
 
 def test_the_callback_sees_prefixes_that_resume_to_the_whole(monkeypatch):
-    monkeypatch.setattr(_counts, "_CALL_WORK", 2**18)
+    monkeypatch.setattr(_cores, "CALL_WORK", 2**18)
     seen = []
     whole = below(0.3, 10**6, callback=seen.append)
     assert len(seen) > 2

@@ -11,8 +11,8 @@ import trapped
 from scipy import stats
 
 import sgm_jax as sgm
-from sgm_jax._engine import _programs
-from sgm_jax._montecarlo import _counts, _rounds
+from sgm_jax._engine import _cores, _programs
+from sgm_jax._montecarlo import _rounds
 
 CENTERS, BETAS = (0.3, 0.32), {"PSG": 1.0, ("SGM", 9): 0.9, None: 0.89}
 
@@ -27,8 +27,8 @@ def sweep(trials=3000, centers=CENTERS, betas=BETAS, **options):
 @pytest.fixture
 def short_rounds(monkeypatch):
     monkeypatch.setattr(_rounds, "_MOST_PAIRED", 1)
-    monkeypatch.setattr(_counts, "_CALL_WORK", 1)
-    monkeypatch.setattr(_counts._cores, "count", lambda: 1)
+    monkeypatch.setattr(_cores, "CALL_WORK", 1)
+    monkeypatch.setattr(_cores, "count", lambda: 1)
 
 
 def test_each_cell_is_its_success_rate_from_the_same_code(monkeypatch):

@@ -9,7 +9,7 @@ import functools
 import jax
 import numpy as np
 
-from sgm_jax._engine import _axes, _entries, _flow
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph
 
 _ULPS = {"div": 2, "rsqrt": 2, "sqrt": 1}
@@ -27,7 +27,6 @@ _RULES = {
     **dict.fromkeys(
         ("convert_element_type", "reduce_precision", "stop_gradient"), lambda x, p: x[0]
     ),
-    **_entries._REARRANGEMENTS,
     "div": lambda x, p: np.trunc(x[0] / x[1]) if x[0].dtype.kind in "iu" else x[0] / x[1],
     "rsqrt": lambda x, p: x[0].astype(float) ** -0.5,
     "integer_pow": lambda x, p: x[0] ** p["y"],
@@ -49,7 +48,7 @@ def perturbed(fn, lean):
         name, params = eqn.primitive.name, eqn.params
         inputs = [np.asarray(v, var.aval.dtype) for v, var in zip(inputs, eqn.invars, strict=True)]
         if name == "cond" and params.get("branches_platforms"):
-            return run(_flow._for_platform(eqn, "gpu"), inputs[1:])
+            return run(params["branches"][params["branches_platforms"].index(None)], inputs[1:])
         if name == "cond":
             return run(params["branches"][int(inputs[0])], inputs[1:])
         if name == "custom_vmap_call":
@@ -60,7 +59,7 @@ def perturbed(fn, lean):
             return (loop if name == "while" else scan)(eqn, inputs)
         out = _RULES[name](inputs, params) if name in _RULES else None
         if out is None:
-            return _axes.bind(eqn, *inputs)
+            return _jaxprs.apply(eqn, inputs)
         if isinstance(out, list):
             return out
         out = np.asarray(out).astype(eqn.outvars[0].aval.dtype)

@@ -11,7 +11,7 @@ from sgm_jax._engine import _xla
 
 def options():
     """Not a constant, since asking XLA starts it, and its devices are then fixed."""
-    return _xla.cpu_options(False, True) | {"xla_backend_optimization_level": 0}
+    return _xla.cpu_options() | {"xla_backend_optimization_level": 0}
 
 
 def jit(fn, **keywords):
