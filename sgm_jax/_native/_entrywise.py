@@ -1,0 +1,149 @@
+"""The entrywise operations on registers. Each is defined for all inputs, and as in XLA."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sgm_jax._native import _elementary
+from sgm_jax._native._ir import BOOL, U32, U64, Reg, mangled
+from sgm_jax._native._library import c_function, scipy_function
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _intrinsic(name: str) -> Callable[..., Reg]:
+    return lambda *operands: operands[0].code.intrinsic(name, *operands)
+
+
+def _as(kind: str, x: Reg) -> Reg:
+    return x.bits(np.dtype(f"{kind}{x.dtype.itemsize}"))
+
+
+def _extremum(beats: Callable[[Reg, Reg], Reg]) -> Callable[[Reg, Reg], Reg]:
+    def extremum(a: Reg, b: Reg) -> Reg:
+        # The first select is one instruction, and passes on a NaN in `b`. So `a` is the operand
+        # whose own test costs least.
+        if b.const is not None or b.width < a.width:
+            a, b = b, a
+        if a.dtype.kind != "f":
+            return beats(a, b).where(a, b)
+        if a.const == 0 and beats is operator.gt:
+            return (b <= 0).where(a, b)  # Not -0, whose reciprocal has the other sign.
+        best = beats(a, b).where(a, b)
+        return best if a.const is not None and not math.isnan(a.const) else a.ne(a).where(a, best)
+
+    return extremum
+
+
+def _is_undefined(a: Reg, b: Reg) -> Reg:
+    """Whether the processor would trap on ``a / b``."""
+    if b.const not in (None, 0, -1):
+        return a.code.constant(False, BOOL)
+    return b.eq(0) if a.dtype.kind == "u" else b.eq(0) | a.eq(np.iinfo(a.dtype).min) & b.eq(-1)
+
+
+def _divide(a: Reg, b: Reg) -> Reg:
+    if a.dtype.kind == "f":
+        return a / b
+    return b.eq(0).where(-1, a / _is_undefined(a, b).where(1, b))
+
+
+def _remainder(a: Reg, b: Reg) -> Reg:
+    if a.dtype.kind == "f":
+        return c_function("fmod")(a, b)
+    return b.eq(0).where(a, a % _is_undefined(a, b).where(1, b))
+
+
+def _shift(kind: str, shift: Callable[[Reg, Reg], Reg]) -> Callable[[Reg, Reg], Reg]:
+    def shifted(a: Reg, b: Reg) -> Reg:
+        bits, word = 8 * a.dtype.itemsize, _as(kind, a)
+        within = _as("u", b) < bits
+        moved = shift(word, within.where(_as(kind, b), bits - 1))
+        return (moved if kind == "i" else within.where(moved, 0)).bits(a.dtype)
+
+    return shifted
+
+
+def _leading_zeros(x: Reg) -> Reg:
+    callee = f"{x.type} @llvm.ctlz.{mangled(x.dtype, x.width)}"
+    x.code.declare(callee, x.type, "i1")
+    return x.code.pure(f"call {callee}({x}, i1 false)", x.dtype, x.width)
+
+
+def _sign(x: Reg) -> Reg:
+    if x.dtype.kind == "f":
+        return (abs(x) > 0).where(x.code.intrinsic("copysign", 1, x), x)
+    return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
+
+
+def _next_after(x: Reg, y: Reg) -> Reg:
+    word, sign = _as("u", x), 1 << 8 * x.dtype.itemsize - 1
+    outward = (y > x) ^ (_as("i", x) < 0)
+    moved = (word << 1).eq(0).where(_as("u", y) & sign | 1, outward.where(word + 1, word - 1))
+    return (x.ne(x) | y.ne(y)).where(x + y, x.eq(y).where(y, moved.bits(x.dtype)))
+
+
+def _threefry(key: Reg, counter: Reg) -> Reg:
+    """Threefry-2x32 of Salmon et al. (2011). Each pair of words is one number, high word first."""
+    (k0, k1), (a, b) = (((v >> 32).to(U32), v.to(U32)) for v in (key, counter))
+    keys = (k0, k1, k0 ^ k1 ^ 0x1BD11BDA)
+    a, b = a + k0, b + k1
+    for turn in range(1, 6):
+        for rotation in _ROTATIONS[1 - turn % 2]:
+            a += b
+            b = b.code.intrinsic("fshl", b, b, rotation) ^ a
+        a, b = a + keys[turn % 3], b + (keys[(turn + 1) % 3] + turn)
+    return a.to(U64) << 32 | b.to(U64)
+
+
+def _digamma(x: Reg) -> Reg:
+    return x.eq(0).where(math.nan, scipy_function("psi")(x))
+
+
+def _named(names: str, find: Callable[[str], Callable[..., Reg]]) -> dict[str, Callable[..., Reg]]:
+    return {name: find(name) for name in names.split()}
+
+
+# Those that cost about as much as a load, so that they are rather done again than stored.
+CHEAP: dict[str, Callable[..., Reg]] = {
+    **_named("add sub mul neg abs xor lt le gt ge", vars(operator).__getitem__),
+    **_named("floor ceil round rint", _intrinsic),
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
+    "eq": Reg.eq,
+    "ne": Reg.ne,
+    "fma": Reg.fma,
+    "select": Reg.where,
+    "max": _extremum(operator.gt),
+    "min": _extremum(operator.lt),
+    "sign": _sign,
+    "is_finite": lambda x: abs(x) < math.inf,
+    "shift_left": _shift("u", operator.lshift),
+    "shift_right_logical": _shift("u", operator.rshift),
+    "shift_right_arithmetic": _shift("i", operator.rshift),
+}
+COSTLY: dict[str, Callable[..., Reg]] = {
+    **_named("exp expm1 log log1p logistic tanh sin cos erf_inv", vars(_elementary).__getitem__),
+    **_named("tan asin acos atan atan2 sinh cosh asinh acosh atanh", c_function),
+    **_named("cbrt erf erfc exp2 lgamma", c_function),
+    "div": _divide,
+    "rem": _remainder,
+    "sqrt": _intrinsic("sqrt"),
+    "pow": _elementary.power,
+    "nextafter": _next_after,
+    "population_count": _intrinsic("ctpop"),
+    "clz": _leading_zeros,
+    "threefry": _threefry,
+    "digamma": _digamma,
+    "bessel_i0e": scipy_function("i0e"),
+    "bessel_i1e": scipy_function("i1e"),
+    "igamma": scipy_function("gammainc"),
+    "igammac": scipy_function("gammaincc"),
+    "regularized_incomplete_beta": scipy_function("betainc"),
+}
+CASTS: dict[str, Callable[[Reg, Any], Reg]] = {"convert": Reg.to, "bitcast": Reg.bits}
+OPERATIONS = CHEAP | COSTLY

@@ -1,0 +1,176 @@
+"""Runs a loop that rows leave at different times, and stops paying for those that have left.
+
+A pool of tiles goes through the loop together, a few passes at a time. In between, the rows that
+still run move to the first tiles. All of them have then made the same number of passes, so what
+depends only on that number is still worked out once for a tile.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from sgm_jax._native._emitter import Carry, Emitter
+from sgm_jax._native._graph import SMALL, Block, Op, Var
+from sgm_jax._native._ir import BOOL, I8, I64, Reg
+from sgm_jax._native._rows import Rows
+from sgm_jax._native._storage import Buffer, aligned
+
+_POOL_BYTES, _FEWEST_TILES, _MOST_TILES = 2**19, 8, 64
+_LARGEST_POOL = 2**26  # Bytes. To stay within them, a pool has even fewer tiles.
+_FIRST_PASSES, _MOST_PASSES = 4, 64  # They grow, since most rows that stop do so early.
+
+
+def main_loop(emitter: Emitter, block: Block) -> Op | None:
+    """The costliest loop that lanes leave at different times."""
+    loops = [op for op in block.ops if op.name == "loop" and op.param.trips is None]
+    return max(filter(emitter.diverges, loops), key=lambda op: op.param.body.work(), default=None)
+
+
+class Pool:
+    """Writes ``block``, with its loop ``op`` run in pools.
+
+    Each tile has a frame in memory for all that lasts from one pass to the next.
+    """
+
+    def __init__(self, emitter: Emitter, rows: Rows, block: Block, op: Op) -> None:
+        self._emitter, self._code, self._rows, self._op = emitter, emitter.code, rows, op
+        split, self._carries = block.ops.index(op), op.param.carries
+        self._firsts = op.inputs[1 : 1 + len(self._carries)]
+        self._after = Block(block.ops[split + 1 :], block.outputs)
+        later = (*op.inputs[1 + len(self._carries) :], *self._after.free(op.outputs))
+        self._fixed = [var for var in dict.fromkeys(later) if var.depth]
+        self._before = Block(block.ops[:split], [op.inputs[0], *self._firsts, *self._fixed])
+        self._going, self._row = Var((), BOOL), Var((), I64)
+        self._going.varies = self._row.varies = True
+        self._lay_out([self._going, self._row, *self._carries, *self._fixed])
+
+    def _lay_out(self, variables: list[Var]) -> None:
+        """Numbers of one size lie together, so that a few loops can move a row."""
+        emitter, size = self._emitter, 0
+        self._places: dict[Var, Buffer] = {}
+        self._parts: list[Buffer] = []
+
+        def kind(var: Var) -> tuple[bool, int]:
+            return var.varies, var.dtype.itemsize
+
+        for (_, itemsize), group in itertools.groupby(sorted(variables, key=kind), kind):
+            start = size = aligned(size)
+            for var in group:
+                width = emitter.width(var)
+                self._places[var] = Buffer(self._code, "", size, var.size, var.dtype, width)
+                size += var.size * itemsize * width
+            entries = (size - start) // (itemsize * width)
+            self._parts.append(
+                Buffer(self._code, "", start, entries, np.dtype(f"i{itemsize}"), width)
+            )
+        self._stride = aligned(size)
+        tiles = min(max(_POOL_BYTES // self._stride, _FEWEST_TILES), _MOST_TILES)
+        self._tiles = max(min(tiles, _LARGEST_POOL // self._stride), 1)
+        self._start = emitter.scratch.reserve(self._tiles * self._stride)
+
+    def _in_tile(self, tile: Reg, place: Buffer) -> Buffer:
+        offset, base = tile * self._stride + self._start, self._emitter.scratch.base
+        base = self._code.named(f"getelementptr i8, i8* {base}, {offset}")
+        return dataclasses.replace(place, base=base)
+
+    def _frame(self, tile: Reg) -> dict[Var, Buffer]:
+        return {var: self._in_tile(tile, place) for var, place in self._places.items()}
+
+    def write(self) -> None:
+        code, lanes = self._code, self._emitter.lanes
+        with code.counted(0, self._rows.count, self._tiles * lanes) as first:
+            tiles = self._tiles_for(self._rows.count - first).at_most(self._tiles)
+            with code.counted(0, tiles) as tile:
+                self._begin(self._frame(tile), first + tile * lanes)
+            self._drain(tiles)
+            with code.counted(0, tiles) as tile:
+                self._end(self._frame(tile))
+
+    def _tiles_for(self, rows: Reg) -> Reg:
+        return (rows + (self._emitter.lanes - 1)) / self._emitter.lanes
+
+    def _begin(self, frame: dict[Var, Buffer], first: Reg) -> None:
+        emitter = self._emitter
+        emitter.spend(self._before.work())
+        frame[self._row].store(0, self._rows.load(first))
+        with emitter.run(self._before):
+            places = map(frame.__getitem__, (*self._carries, *self._fixed))
+            emitter.write(list(zip((*self._firsts, *self._fixed), places, strict=True)))
+            frame[self._going].store(0, self._code.active & emitter.read(self._op.inputs[0]))
+
+    def _end(self, frame: dict[Var, Buffer]) -> None:
+        self._emitter.spend(self._after.work())
+        names = zip((*self._op.outputs, *self._fixed), (*self._carries, *self._fixed), strict=True)
+        for var, place in names:
+            self._emitter.hold(var, frame[place])
+        rows = frame[self._row].load(0)
+        self._code.active = rows >= 0
+        self._rows.finish(self._after, rows)
+
+    def _drain(self, tiles: Reg) -> None:
+        code, zero = self._code, self._code.constant(0, I64)
+        used, done = code.variable(tiles), code.variable(zero)
+        with code.repeat() as go_on_if:
+            passes = (done.get() / 2 + _FIRST_PASSES).at_most(_MOST_PASSES)
+            done.set(done.get() + passes)
+            running = code.variable(zero)
+            with code.counted(0, used.get()) as tile:
+                frame = self._frame(tile)
+                with code.when((go := frame[self._going].load(0)).any()):
+                    running.set(running.get() + self._advance(frame, go, passes).count())
+            go_on_if(running.get() > 0)
+            needed = self._tiles_for(running.get())
+            with code.when(needed * 8 <= used.get() * 7):
+                self._pack(needed, used.get())
+                used.set(needed)
+
+    def _advance(self, frame: dict[Var, Buffer], go: Reg, passes: Reg) -> Reg:
+        """Take one tile through so many passes. Returns the lanes that want more."""
+        code, emitter = self._code, self._emitter
+        for var in self._fixed:
+            emitter.hold(var, frame[var])
+        carries: list[Carry] = [
+            frame[var]
+            if var.size > SMALL
+            else [code.variable(frame[var].load(entry)) for entry in range(var.size)]
+            for var in self._carries
+        ]
+        going, left = code.variable(go), code.variable(passes)
+        with code.repeat() as go_on_if:
+            emitter.spend(self._op.param.body.work())
+            going.set(go := emitter.turn(self._op, carries, going.get()))
+            left.set(left.get() - 1)
+            go_on_if(go.any() & (left.get() > 0))
+        for var, carry in zip(self._carries, carries, strict=True):
+            for entry, variable in enumerate(carry if isinstance(carry, list) else ()):
+                frame[var].store(entry, variable.get())
+        frame[self._going].store(0, go := going.get())
+        return go
+
+    def _pack(self, needed: Reg, used: Reg) -> None:
+        """Swap each running row beyond the ``needed`` tiles with a stopped one within them."""
+        code, lanes = self._code, self._emitter.lanes
+
+        def runs(slot: Reg) -> Reg:
+            flags = self._in_tile(slot / lanes, self._places[self._going])
+            return dataclasses.replace(flags.numbers(), dtype=I8).load(slot % lanes).ne(0)
+
+        front = code.variable(code.constant(-1, I64))
+        with code.counted(needed * lanes, used * lanes) as back, code.when(runs(back)):
+            with code.repeat() as go_on_if:
+                front.set(front.get() + 1)
+                go_on_if(runs(front.get()))
+            slots = (back, front.get())
+            for part in self._parts:
+                source, target = (self._in_tile(slot / lanes, part).numbers() for slot in slots)
+                with code.counted(0, part.size) as entry:
+                    if (
+                        part.width == 1
+                    ):  # The same in all tiles that still run, and stale in others.
+                        target.store(entry, source.load(entry))
+                        continue
+                    i, j = (entry * lanes + slot % lanes for slot in slots)
+                    moved = source.load(i)
+                    source.store(i, target.load(j))
+                    target.store(j, moved)
