@@ -1,9 +1,10 @@
-"""The speed grid: `success_rate` on a user's own objectives, against a plain JAX loop.
+"""The speed grid: `success_rate` on a user's own objectives, against a fair plain JAX loop.
 
-    python benchmarks/grid.py [--quick] [--only FAMILY ...] [--sizes N ...]
+    python benchmarks/grid.py [--quick] [--only FAMILY ...] [--sizes N ...] [--engine E]
 
 Each cell draws starts, runs `lipschitz_free()` for 100 steps in float64, and counts successes. Its
-figure is the time of the faster plain loop, on the whole batch or on chunks of 512, over ours.
+figure is the time of the faster plain loop over ours. One plain loop takes the whole batch, and the
+other takes chunks of 256 on a thread for each core.
 """
 
 import argparse
@@ -16,14 +17,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from contenders import cells, measure, plain
-from contenders.plain import CHUNK
+from contenders import cells, measure, plain, workloads
 
 import sgm_jax as sgm
 
 STEPS = 100
-HEADLINE_SIZES = (3, 12, 40, 200)
-SIZES = (2, *HEADLINE_SIZES, 1000)
+HEADLINE_SIZES = (2, 5, 12, 40, 120)
+LARGE_SIZES = (200, 1000)
+QUICK_SIZES = (2, 12, 120)
 Row = dict[str, Any]
 
 
@@ -37,84 +38,105 @@ def plain_trial(problem: sgm.Problem, geometry: cells.Geometry, steps: int) -> A
     return plain.trial(jax.value_and_grad(problem.fun), geometry.project, problem.radius, steps)
 
 
-def disagreement(family: str, n: int) -> float:
+def fair_trial(problem: sgm.Problem, geometry: cells.Geometry, steps: int) -> Any:
+    return plain_trial(problem, geometry._replace(project=plain.fastest(geometry.project)), steps)
+
+
+def disagreement(family: str, n: int, engine: str | None = None) -> float:
     """Between the best values from shared starts. Rounding grows, so the runs are short."""
     problem, geometry = problem_of(family, n)
-    starts = jax.jit(jax.vmap(geometry.sample))(jax.random.split(jax.random.key(0), 64))
-    ours = sgm.solve_batch(problem, sgm.methods.lipschitz_free(), x0=starts, steps=8).value
-    theirs = jax.jit(jax.vmap(plain_trial(problem, geometry, 8)))(starts)
-    return float(np.max(abs(np.asarray(ours) - theirs) / (1 + abs(np.asarray(theirs)))))
+    run = fair_trial(problem, geometry, 8)
+
+    @jax.jit
+    def start_and_run(key: jax.Array) -> tuple[Any, jax.Array]:
+        starts = jax.vmap(geometry.sample)(jax.random.split(key, 64))
+        return starts, jax.vmap(run)(starts)
+
+    starts, theirs = jax.device_get(start_and_run(jax.random.key(0)))
+    options = {"x0": starts, "steps": 8, **workloads.on(engine)}
+    ours = sgm.solve_batch(problem, workloads.method(), **options).value
+    return float(np.max(abs(np.asarray(ours) - theirs) / (1 + abs(theirs))))
 
 
-def race(family: str, n: int, quick: bool) -> Row:
-    if not (error := disagreement(family, n)) <= 1e-8:
-        sys.exit(f"The contenders differ by {error:g} on {family}, n = {n}: no time compares.")
-    problem, geometry = problem_of(family, n)
-    # The plain loop sorts on a simplex, and would take minutes for as many trials as elsewhere.
-    entries = 2**18 // (4 if "simplex" in family else 1) // (4 if quick else 1)
-    trials = max(entries // (n + 4) // CHUNK, 2) * CHUNK
+def trials_for(family: str, n: int) -> int:
+    """Enough that the cost of a call is small, and as many whole chunks for every core."""
+    cost = (n + 4) * (1 + n / 40 if "dense" in family else 1)
+    unit = plain.THREAD_CHUNK * plain.CORES
+    return max(int(2**18 * plain.CORES / cost) // unit, 1) * unit
+
+
+def race(family: str, n: int, rounds: int, engine: str | None) -> Row:
+    (problem, geometry), trials = problem_of(family, n), trials_for(family, n)
     options = {"key": jax.random.key(0), "trials": trials, "steps": STEPS, "tol": 1.0}
-    run = plain_trial(problem, geometry, STEPS)
-    jobs = {"ours": lambda: sgm.success_rate(problem, sgm.methods.lipschitz_free(), **options)}
-    for name, chunk in (("whole", None), ("chunks", CHUNK)):
-        jobs[name] = functools.partial(plain.counter(run, geometry.sample, 0, chunk), 0, trials)
+    options |= workloads.on(engine)
+    jobs = {"ours": functools.partial(sgm.success_rate, problem, workloads.method(), **options)}
+    loops = plain.fair(fair_trial(problem, geometry, STEPS), geometry.sample, 0)
+    jobs |= {name: functools.partial(count, 0, trials) for name, count in loops.items()}
     first = {name: measure.seconds(job) for name, job in jobs.items()}
-    times = measure.interleave(jobs, 3 if quick else 5)
-    ratios = {name: float(np.median(times[name] / times["ours"])) for name in ("whole", "chunks")}
+    # A plain loop that takes twice as long as the other is not timed again.
+    once = {name: measure.seconds(jobs[name]) for name in loops}
+    close = [name for name in loops if once[name] < 2 * min(once.values())]
+    times = measure.interleave({name: jobs[name] for name in ("ours", *close)}, rounds, 0.05)
+    ratios = {name: float(np.median(times[name] / times["ours"])) for name in close}
+    seconds = once | {name: np.median(turns) for name, turns in times.items()}
     return {
         "family": family,
         "n": n,
         "trials": trials,
         "ratio": min(ratios.values()),
-        "ns_per_trial_step": {k: 1e9 * np.median(v) / (trials * STEPS) for k, v in times.items()},
+        "baseline": min(ratios, key=ratios.__getitem__),
+        "ns_per_trial_step": {name: 1e9 * v / (trials * STEPS) for name, v in seconds.items()},
         "first_call_seconds": first,
     }
 
 
 def summary(rows: list[Row]) -> list[str]:
-    def mean(families: tuple[str, ...], sizes: tuple[int, ...]) -> str:
-        ratios = [r["ratio"] for r in rows if r["family"] in families and r["n"] in sizes]
-        return f"{statistics.geometric_mean(ratios):.1f}" if ratios else "not run"
-
-    def worst(rows: list[Row]) -> str:
-        row = min(rows, key=lambda row: row["ratio"], default=None)
-        return f"{row['ratio']:.1f} ({row['family']}, n = {row['n']})" if row else "not run"
-
-    headline = [r for r in rows if r["family"] in cells.HEADLINE and r["n"] in HEADLINE_SIZES]
-    return [
-        f"The first four families at n = 3 to 200: {mean(cells.HEADLINE, HEADLINE_SIZES)}",
-        f"Their box and ball cells alone: {mean(cells.HEADLINE[:3], HEADLINE_SIZES)}",
-        f"Their worst cell: {worst(headline)}",
-        f"All cells: {mean(cells.FAMILIES, tuple(r['n'] for r in rows))}; the worst: {worst(rows)}",
-    ]
+    """The headline, and the larger sizes apart."""
+    most, lines = max(HEADLINE_SIZES), []
+    for part in ([r for r in rows if r["n"] <= most], [r for r in rows if r["n"] > most]):
+        if part:
+            sizes, worst = [r["n"] for r in part], min(part, key=lambda row: row["ratio"])
+            mean = statistics.geometric_mean(r["ratio"] for r in part)
+            lines.append(
+                f"{min(sizes)} to {max(sizes)} unknowns: geometric mean {mean:.2f}, worst cell "
+                f"{worst['ratio']:.2f} ({worst['family']}, n = {worst['n']})"
+            )
+    return lines
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--quick", action="store_true", help="the headline cells, on fewer trials")
+    parser.add_argument("--quick", action="store_true", help="four families, at three sizes")
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each contender")
     parser.add_argument("--only", nargs="+", choices=cells.FAMILIES, metavar="FAMILY")
     parser.add_argument("--sizes", nargs="+", type=int, metavar="N")
     parser.add_argument("--out", type=Path, default=Path("results"))
+    workloads.add_engine_flag(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     families = options.only or (cells.HEADLINE if options.quick else cells.FAMILIES)
-    sizes = options.sizes or (HEADLINE_SIZES if options.quick else SIZES)
+    sizes = options.sizes or (QUICK_SIZES if options.quick else HEADLINE_SIZES + LARGE_SIZES)
     if min(sizes) < 2:
         parser.error("--sizes must be at least 2")
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
     options.out.mkdir(parents=True, exist_ok=True)
 
     print(measure.machine(), f"\n\n| | {' | '.join(f'n = {n}' for n in sizes)} |")
     print(f"|---|{'--:|' * len(sizes)}")
     rows: list[Row] = []
     for family in families:
-        rows += [race(family, n, options.quick) for n in sizes]
+        checked = sizes[len(sizes) // 2]  # One size, since a check compiles as long as a cell.
+        if not (error := disagreement(family, checked, options.engine)) <= 1e-8:
+            sys.exit(f"The contenders differ by {error:g} on {family}, so no time compares.")
+        rows += [race(family, n, options.rounds, options.engine) for n in sizes]
         ratios = " | ".join(f"{row['ratio']:.1f}" for row in rows[-len(sizes) :])
         print(f"| {family} | {ratios} |", flush=True)
-        report = {"machine": measure.machine(), "rows": rows}
+        report = {"machine": measure.machine(), "engine": options.engine, "rows": rows}
         (options.out / "grid.json").write_text(json.dumps(report, indent=1))
-    print("\nGeometric means.", *summary(rows), sep="\n")
+    print("\nThe fair plain loop's time over ours.", *summary(rows), sep="\n")
 
 
 if __name__ == "__main__":

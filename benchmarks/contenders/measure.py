@@ -3,12 +3,14 @@
 import contextlib
 import ctypes
 import functools
+import multiprocessing
 import os
 import platform
 import re
 import sys
 import time
 from collections.abc import Callable, Hashable
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
@@ -31,15 +33,28 @@ def seconds(job: Job) -> float:
     return time.perf_counter() - began
 
 
-def interleave(jobs: dict[Name, Job], rounds: int) -> dict[Name, np.ndarray]:
-    """The seconds of each warmed-up job in each round. They take turns, to meet the same load."""
-    repeats = {name: int(np.clip(0.1 / seconds(job), 1, 100)) for name, job in jobs.items()}
+def interleave(jobs: dict[Name, Job], rounds: int, least: float = 0.1) -> dict[Name, np.ndarray]:
+    """The seconds of each warmed-up job in each round. They take turns, to meet the same load.
+
+    A short job is repeated within its turn, to fill about ``least`` seconds.
+    """
+    repeats = {name: int(np.clip(least / seconds(job), 1, 100)) for name, job in jobs.items()}
 
     def turn(name: Name) -> float:
         time.sleep(_PAUSE)
         return float(np.median([seconds(jobs[name]) for _ in range(repeats[name])]))
 
     return dict(zip(jobs, np.array([list(map(turn, jobs)) for _ in range(rounds)]).T, strict=True))
+
+
+def ratio(a: np.ndarray, b: np.ndarray) -> float:
+    """Of times that were taken in turns."""
+    return float(np.median(a / b))
+
+
+def in_new_process(fn: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *args).result()
 
 
 def resident_bytes(field: str = "VmHWM") -> int | None:

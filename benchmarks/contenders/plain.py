@@ -1,18 +1,45 @@
-"""The baseline: the gliding method as a plain ``jit(vmap(scan))``, whole or in chunks.
+"""The baseline: the gliding method as a plain ``jit(vmap(scan))``, as a careful user writes it.
 
-It keeps only the best value and the alive flag, and has no interior guard.
+It keeps only the best value and the alive flag, and has no interior guard. The fair baseline is the
+faster of the two ways in `fair`.
 """
 
 import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 BETA = 0.5
-CHUNK = 512
+CHUNK = 512  # For `counter`, on an accelerator.
+THREAD_CHUNK = 256
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+Count = Callable[[int, int], Any]
+
+
+def michelot(y: Array) -> Array:
+    """The projection onto the simplex by Michelot's iteration, which does not sort."""
+
+    def raise_threshold(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = y > carry[0]
+        new = (jnp.sum(jnp.where(above, y, 0)) - 1) / jnp.sum(above, dtype=y.dtype)
+        return new, new > carry[0]
+
+    lower = jnp.maximum(jnp.max(y) - 1, (jnp.sum(y) - 1) / y.size)
+    threshold, _ = lax.while_loop(lambda carry: carry[1], raise_threshold, (lower, True))
+    return jnp.maximum(y - threshold, 0)
+
+
+def fastest(project: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A CPU sorts slowly. On a GPU, each pass of Michelot's loop would wait for the host."""
+    sorts = project is optax.projections.projection_simplex
+    return michelot if sorts and jax.default_backend() == "cpu" else project
 
 
 def trial(
@@ -44,7 +71,7 @@ def trial(
 
 def counter(
     run: Callable[[Any], Array], sample: Callable[[Array], Any], goal: float, chunk: int | None
-) -> Callable[[int, int], Array]:
+) -> Count:
     """The job, given a seed and a number of trials: draw starts, run them, count successes."""
 
     @functools.partial(jax.jit, static_argnums=1)
@@ -55,3 +82,43 @@ def counter(
         return jnp.sum(best <= goal)
 
     return count
+
+
+def fair(
+    run: Callable[[Any], Array], sample: Callable[[Array], Any], goal: float
+) -> dict[str, Count]:
+    """The job of `counter` on the whole batch, and in chunks on a host thread for each core."""
+    options = _WIDE_VECTORS if jax.default_backend() == "cpu" else None
+
+    def successes(seed: int, indices: Array) -> Array:
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), indices)
+        return jax.vmap(run)(jax.vmap(sample)(keys)) <= goal
+
+    @functools.partial(jax.jit, static_argnums=1, compiler_options=options)
+    def whole(seed: int, trials: int) -> Array:
+        return jnp.sum(successes(seed, jnp.arange(trials)))
+
+    # A thread makes one call for all its chunks. A call for each was up to half slower.
+    @functools.partial(jax.jit, compiler_options=options)
+    def share(seed: int, trials: int, first: int, stop: int) -> Array:
+        def add(chunk: Array, total: Array) -> Array:
+            indices = chunk * THREAD_CHUNK + jnp.arange(THREAD_CHUNK)
+            return total + jnp.sum(successes(seed, indices) & (indices < trials))
+
+        return lax.fori_loop(first, stop, add, 0)
+
+    def in_chunks(seed: int, trials: int) -> int:
+        edges = [-(-trials // THREAD_CHUNK) * core // CORES for core in range(CORES + 1)]
+
+        def count(core: int) -> int:
+            return int(share(seed, trials, edges[core], edges[core + 1]))
+
+        others = _threads().map(count, range(CORES - 1))
+        return count(CORES - 1) + sum(others)
+
+    return {"whole": whole, "chunks": in_chunks}
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(CORES)

@@ -63,23 +63,24 @@ def pieces(work: Workload) -> Pieces:
     )
 
 
-def _trial(work: Workload) -> Callable[[Array], Array]:
-    oracle, project, _, _ = pieces(work)
-    return plain.trial(oracle, project, work.problem.radius, work.steps)
+def counter(work: Workload, chunk: int | None) -> plain.Count:
+    """The baseline of the GPU's scripts, which is the same program on every device."""
+    oracle, project, sample, _ = pieces(work)
+    run = plain.trial(oracle, project, work.problem.radius, work.steps)
+    return plain.counter(run, sample, work.goal, chunk)
 
 
-def counter(work: Workload, chunk: int | None) -> Callable[[int, int], Array]:
-    return plain.counter(_trial(work), pieces(work).sample, work.goal, chunk)
-
-
-def loop(work: Workload, chunk: int | None = None) -> Contender:
-    return Contender(counter(work, chunk), jax.jit(jax.vmap(_trial(work))))
+def loop(work: Workload, way: str) -> Contender:
+    """One of the two ways of `plain.fair`."""
+    oracle, project, sample, _ = pieces(work)
+    run = plain.trial(oracle, plain.fastest(project), work.problem.radius, work.steps)
+    return Contender(plain.fair(run, sample, work.goal)[way], jax.jit(jax.vmap(run)))
 
 
 def plain_result(work: Workload) -> Callable[[Array], dict[str, Array]]:
     """A plain loop over given starts that computes the fields of a `Result`."""
     oracle, project, _, support = pieces(work)
-    radius = work.problem.radius
+    project, radius = plain.fastest(project), work.problem.radius
 
     def step(old: dict[str, Array], s: Array) -> tuple[dict[str, Array], None]:
         x = old["x_next"]
@@ -127,6 +128,7 @@ def projected_gradient(work: Workload) -> Contender:
         import jaxopt
 
     oracle, project, sample, _ = pieces(work)
+    project = plain.fastest(project)
     center = work.problem.domain.interior_point(work.problem.x0)
     solver = jaxopt.ProjectedGradient(
         oracle,

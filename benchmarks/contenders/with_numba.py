@@ -1,4 +1,4 @@
-"""Numba: a loop for each trial under ``prange``, and a kernel vectorized by hand across trials."""
+"""Numba: a loop for each trial under ``prange``."""
 
 import math
 from collections.abc import Callable
@@ -11,18 +11,25 @@ from contenders.with_numpy import counting
 from contenders.workloads import BETA, LEVEL, UPPER, Contender, K, Workload
 
 # Sums may be reordered, so that they vectorize. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_inline = numba.njit(inline="always", **_OPTIONS)
-_parallel = numba.njit(parallel=True, **_OPTIONS)
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_inline = numba.njit(inline="always", **OPTIONS)
+_parallel = numba.njit(parallel=True, **OPTIONS)
 _K1, _K2 = K
-_LANES = 256
 
 
 @_inline
-def _dome(u: float, v: float) -> tuple[float, float, float]:
+def dome(u: float, v: float) -> tuple[float, float, float]:
     root = math.sqrt(LEVEL - _K1 * u * u - _K2 * v * v)
     inverse = 1 / root
     return -root, _K1 * u * inverse, _K2 * v * inverse
+
+
+@_inline
+def newton_on_ellipse(u: float, v: float, t: float) -> float:
+    """The next multiplier ``t`` of the projection of a point outside."""
+    p, q = 1 / (1 + t * _K1), 1 / (1 + t * _K2)
+    a, b = _K1 / LEVEL * (u * p) ** 2, _K2 / LEVEL * (v * q) ** 2
+    return t + (math.sqrt(a + b) - 1) * (a + b) / (a * _K1 * p + b * _K2 * q)
 
 
 @_inline
@@ -31,20 +38,18 @@ def _project_ellipse(u: float, v: float) -> tuple[float, float]:
         return u, v
     t = 0.0
     for _ in range(5):
-        p, q = 1 / (1 + t * _K1), 1 / (1 + t * _K2)
-        a, b = _K1 / LEVEL * (u * p) ** 2, _K2 / LEVEL * (v * q) ** 2
-        t += (math.sqrt(a + b) - 1) * (a + b) / (a * _K1 * p + b * _K2 * q)
+        t = newton_on_ellipse(u, v, t)
     return u / (1 + t * _K1), v / (1 + t * _K2)
 
 
 @_inline
-def _renegar(u: float, v: float) -> tuple[float, float, float]:
+def renegar(u: float, v: float) -> tuple[float, float, float]:
     slope = v / u
     return u + v * slope, 1 - slope * slope, 2 * slope
 
 
 @_inline
-def _project_strip(u: float, v: float) -> tuple[float, float]:
+def project_strip(u: float, v: float) -> tuple[float, float]:
     return min(max(u, 0.0), 1.0), min(max(v, -1.0), 1.0)
 
 
@@ -116,7 +121,7 @@ def _project_simplex(y: np.ndarray) -> None:
 
 
 def _on_vectors(oracle: Callable[..., Any], project: Callable[..., Any]) -> Callable[..., Any]:
-    @numba.njit(**_OPTIONS)
+    @numba.njit(**OPTIONS)
     def trial(x: np.ndarray, lengths: np.ndarray, args: Any) -> float:
         work, largest, best, alive = np.empty_like(x), 0.0, np.inf, True
         for length in lengths:
@@ -143,31 +148,6 @@ def _on_vectors(oracle: Callable[..., Any], project: Callable[..., Any]) -> Call
     return run
 
 
-@numba.njit(**_OPTIONS)
-def _renegar_block(x0: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Steps outside and trials inside, so that the inner loop is SIMD."""
-    u, v = x0[:, 0].copy(), x0[:, 1].copy()
-    largest, best, alive = np.zeros(len(u)), np.full(len(u), np.inf), np.ones(len(u))
-    for length in lengths:
-        for i in range(len(u)):
-            value, gu, gv = _renegar(u[i], v[i])
-            norm = math.sqrt(gu * gu + gv * gv)
-            alive[i] = alive[i] if value + norm < np.inf else 0.0
-            largest[i], best[i] = max(largest[i], norm), min(best[i], value)
-            alpha = length / largest[i]
-            zu, zv = _project_strip(u[i] - alpha * gu, v[i] - alpha * gv)
-            u[i], v[i] = u[i] + BETA * (zu - u[i]), v[i] + BETA * (zv - v[i])
-    return np.where(alive > 0, np.minimum(best, u + v * (v / u)), np.inf)
-
-
-def _renegar_across_trials(x0: np.ndarray, lengths: np.ndarray, args: Any) -> np.ndarray:
-    out = np.empty(len(x0))
-    for block in numba.prange(-(-len(x0) // _LANES)):
-        first = block * _LANES
-        out[first : first + _LANES] = _renegar_block(x0[first : first + _LANES], lengths)
-    return out
-
-
 def _contender(work: Workload, kernel: Callable[..., np.ndarray]) -> Contender:
     lengths = work.problem.radius / np.sqrt(np.arange(1, work.steps + 1))
     args = tuple(map(np.array, work.problem.args)) if work.name == "flu" else 0
@@ -176,13 +156,9 @@ def _contender(work: Workload, kernel: Callable[..., np.ndarray]) -> Contender:
 
 def per_trial(work: Workload) -> Contender:
     make, oracle, project = {
-        "ellipse": (_in_the_plane, _dome, _project_ellipse),
-        "renegar": (_in_the_plane, _renegar, _project_strip),
+        "ellipse": (_in_the_plane, dome, _project_ellipse),
+        "renegar": (_in_the_plane, renegar, project_strip),
         "entropy": (_on_vectors, _entropy, _project_box),
         "flu": (_on_vectors, _likelihood, _project_simplex),
     }[work.name]
     return _contender(work, make(oracle, project))
-
-
-def ceiling(work: Workload) -> Contender:
-    return _contender(work, _parallel(_renegar_across_trials))

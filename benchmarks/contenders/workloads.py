@@ -1,5 +1,6 @@
 """Four Monte Carlo workloads. All use ``lipschitz_free(a=1, beta=0.5)``."""
 
+import argparse
 import dataclasses
 import zipfile
 from collections.abc import Callable
@@ -92,14 +93,27 @@ def workloads(flu_file: Path | None = None) -> dict[str, Callable[[], Workload]]
     }
 
 
-def library(work: Workload) -> Contender:
+def add_engine_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--engine", choices=("auto", "xla", "native"), help="by default, the library's choice"
+    )
+
+
+def on(engine: str | None) -> dict[str, str]:
+    """The keyword for ``engine``. Without one, a script also runs on a version that has none."""
+    return {"engine": engine} if engine else {}
+
+
+def library(work: Workload, engine: str | None = None) -> Contender:
+    options = {"steps": work.steps, **on(engine)}
+
     def count(seed: int, trials: int) -> int:
         key = jax.random.key(seed)
         return sgm.success_rate(
-            work.problem, method(), key=key, trials=trials, steps=work.steps, tol=work.tol
+            work.problem, method(), key=key, trials=trials, tol=work.tol, **options
         ).success.count
 
     def best(x0: np.ndarray) -> jax.Array:
-        return sgm.solve_batch(work.problem, method(), x0=x0, steps=work.steps).value
+        return sgm.solve_batch(work.problem, method(), x0=x0, **options).value
 
     return Contender(count, best)
