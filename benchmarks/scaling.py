@@ -1,6 +1,6 @@
 """How time and memory scale, and what the full `Result` costs. In float64.
 
-    python benchmarks/scaling.py [--quick] [SECTION ...]
+    python benchmarks/scaling.py [--quick] [--engine E] [SECTION ...]
 
 results  `solve_batch` against a plain loop that computes the same fields
 stopping the time when most trials stop early, over that when none does
@@ -14,30 +14,25 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-import json
-import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from contenders import measure, with_jax, with_numpy, workloads
+from contenders import measure, sections, with_jax, with_numpy, workloads
+from contenders.sections import Row
 from contenders.workloads import Workload
 
 import sgm_jax as sgm
 
 jax.config.update("jax_enable_x64", True)
 
-Row = dict[str, Any]
 WORKLOADS = workloads.workloads()
 
 
-def _job(work: Workload) -> measure.Job:
-    return functools.partial(workloads.library(work).count, 0, work.trials)
+def _job(work: Workload, engine: str | None) -> measure.Job:
+    return functools.partial(workloads.library(work, engine).count, 0, work.trials)
 
 
 def _works(quick: bool) -> Iterator[Workload]:
@@ -46,16 +41,14 @@ def _works(quick: bool) -> Iterator[Workload]:
         yield dataclasses.replace(work, trials=work.trials // 16) if quick else work
 
 
-def _ratio(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.median(a / b))
-
-
-def results(quick: bool) -> Iterator[Row]:
+def results(options: argparse.Namespace) -> Iterator[Row]:
+    quick, engine = options.quick, options.engine
+    solve_batch = functools.partial(sgm.solve_batch, **workloads.on(engine))
     for work in _works(quick):
         plain, method = with_jax.plain_result(work), workloads.method()
         for trials in (1, work.trials) if quick else (1, 1000, work.trials):
             x0 = jax.device_put(with_numpy.sample(work, 0, trials))
-            ours = functools.partial(sgm.solve_batch, work.problem, method, x0=x0, steps=work.steps)
+            ours = functools.partial(solve_batch, work.problem, method, x0=x0, steps=work.steps)
             jobs = {"ours": ours, "plain": functools.partial(plain, x0)}
             jax.block_until_ready([job() for job in jobs.values()])
             times = measure.interleave(jobs, 3 if quick else 7)
@@ -64,22 +57,24 @@ def results(quick: bool) -> Iterator[Row]:
                 "trials": trials,
                 "ours, ms": 1e3 * np.median(times["ours"]),
                 "plain, ms": 1e3 * np.median(times["plain"]),
-                "ours / plain": _ratio(times["ours"], times["plain"]),
+                "ours / plain": measure.ratio(times["ours"], times["plain"]),
             }
 
 
-def stopping(quick: bool) -> Iterator[Row]:
+def stopping(options: argparse.Namespace) -> Iterator[Row]:
+    quick, engine = options.quick, options.engine
     rounds, key = 3 if quick else 7, jax.random.key(0)
 
     def row(name: str, early: measure.Job, full: measure.Job) -> Row:
         stopped = float(early())
         jax.block_until_ready(full())
         times = measure.interleave({"early": early, "full": full}, rounds)
-        return {"job": name, "stop early": stopped, "early / full": _ratio(*times.values())}
+        return {"job": name, "stop early": stopped, "early / full": measure.ratio(*times.values())}
 
     def dying(problem: sgm.Problem, trials: int, beta: float) -> float:
-        options = {"key": key, "trials": trials // (16 if quick else 1), "steps": 100, "tol": 1e-9}
-        return 1 - sgm.success_rate(problem, sgm.methods.normalized(beta), **options).survival.rate
+        run = {"key": key, "trials": trials // (16 if quick else 1), "steps": 100, "tol": 1e-9}
+        run |= workloads.on(engine)
+        return 1 - sgm.success_rate(problem, sgm.methods.normalized(beta), **run).survival.rate
 
     entropy = sgm.problems.entropy(30)
     entropy = sgm.Problem(entropy.fun, entropy.domain, entropy.x0, f_star=entropy.f_star, radius=3)
@@ -92,7 +87,7 @@ def stopping(quick: bool) -> Iterator[Row]:
 
     # With a scale of 1e12, rounding keeps the gap above tol for all 500 steps.
     def converging(scales: np.ndarray) -> float:
-        result = sgm.solve_batch(fit, args=scales, tol=1e-6, steps=500)
+        result = sgm.solve_batch(fit, args=scales, tol=1e-6, steps=500, **workloads.on(engine))
         return float(np.mean(np.asarray(result.status) == sgm.Status.CONVERGED))
 
     target = np.linspace(-0.5, 1.5, 10)
@@ -107,7 +102,8 @@ def stopping(quick: bool) -> Iterator[Row]:
         yield row(f"solve_batch, {trials:,} trials: 2% slow / all slow", few, all_)
 
 
-def linear(quick: bool) -> Iterator[Row]:
+def linear(options: argparse.Namespace) -> Iterator[Row]:
+    quick, engine = options.quick, options.engine
     for work in _works(quick):
         changes: dict[str, Row] = {"base": {}, "trials": {"trials": 10 * work.trials}}
         changes["steps"] = {"steps": 10 * work.steps}
@@ -115,13 +111,17 @@ def linear(quick: bool) -> Iterator[Row]:
             changes["dimension"] = {
                 "problem": sgm.problems.entropy(10 * work.size, workloads.UPPER)
             }
-        jobs = {name: _job(dataclasses.replace(work, **c)) for name, c in changes.items()}
+        jobs = {name: _job(dataclasses.replace(work, **c), engine) for name, c in changes.items()}
         for job in jobs.values():
             job()
         times = measure.interleave(jobs, 3)
         base = times.pop("base")
         for name, seconds in times.items():
-            yield {"workload": work.name, "10 times the": name, "time ratio": _ratio(seconds, base)}
+            yield {
+                "workload": work.name,
+                "10 times the": name,
+                "time ratio": measure.ratio(seconds, base),
+            }
 
 
 @contextlib.contextmanager
@@ -141,42 +141,40 @@ def _pinned(cpus: set[int]) -> Iterator[None]:
         pin(usual)
 
 
-def cores(quick: bool) -> Iterator[Row]:
+def cores(options: argparse.Namespace) -> Iterator[Row]:
+    quick, engine = options.quick, options.engine
     if sys.platform != "linux" or len(cpus := sorted(os.sched_getaffinity(0))) < 2:
         return
     for work in _works(quick):
-        job = _job(dataclasses.replace(work, trials=4 * work.trials))
+        job = _job(dataclasses.replace(work, trials=4 * work.trials), engine)
         job()
         jobs = {n: _pinned(set(cpus[:n]))(job) for n in (1, 2)}
         times = measure.interleave(jobs, 3 if quick else 7)
-        yield {"workload": work.name, "one core / two": _ratio(times[1], times[2])}
+        yield {"workload": work.name, "one core / two": measure.ratio(times[1], times[2])}
 
 
-def _in_new_process(fn: Callable[..., Row], *args: Any) -> Row:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(fn, *args).result()
-
-
-def _first_calls(name: str) -> Row:
-    count = workloads.library(WORKLOADS[name]()).count
+def _first_calls(name: str, engine: str | None) -> Row:
+    count = workloads.library(WORKLOADS[name](), engine).count
     first, other = (measure.seconds(functools.partial(count, 0, n)) for n in (1000, 1777))
     return {"workload": name, "first call, s": first, "other trials, s": other}
 
 
-def compiling(quick: bool) -> Iterator[Row]:
+def compiling(options: argparse.Namespace) -> Iterator[Row]:
     for name in ("ellipse", "renegar", "entropy"):
-        yield _in_new_process(_first_calls, name)
+        yield measure.in_new_process(_first_calls, name, options.engine)
 
 
-def _long_run(trials: int) -> Row:
-    seconds = measure.seconds(_job(dataclasses.replace(WORKLOADS["ellipse"](), trials=trials)))
+def _long_run(trials: int, engine: str | None) -> Row:
+    work = dataclasses.replace(WORKLOADS["ellipse"](), trials=trials)
+    seconds = measure.seconds(_job(work, engine))
     return {"trials": trials, "seconds": seconds, "peak, MB": (measure.resident_bytes() or 0) / 1e6}
 
 
-def memory(quick: bool) -> Iterator[Row]:
+def memory(options: argparse.Namespace) -> Iterator[Row]:
+    quick, engine = options.quick, options.engine
     if sys.platform == "linux":
         for trials in (10**4, 10**6) if quick else (10**6, 10**8):
-            yield _in_new_process(_long_run, trials)
+            yield measure.in_new_process(_long_run, trials, engine)
 
 
 SECTIONS = {
@@ -190,27 +188,9 @@ SECTIONS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help="by default, all")
-    parser.add_argument("--quick", action="store_true", help="fewer trials and rounds")
-    parser.add_argument("--out", type=Path, default=Path("results"))
-    options = parser.parse_args()
-    if unknown := set(options.sections) - set(SECTIONS):
-        parser.error(f"no section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
-    options.out.mkdir(parents=True, exist_ok=True)
-    report: dict[str, Any] = {"machine": measure.machine()}
-    print(report["machine"])
-    for name in options.sections or SECTIONS:
-        rows = report[name] = []
-        for row in SECTIONS[name](options.quick):
-            if not rows:
-                print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
-            cells = (f"{v:,.2f}" if isinstance(v, float) else str(v) for v in row.values())
-            print(f"| {' | '.join(cells)} |", flush=True)
-            rows.append(row)
-            (options.out / "scaling.json").write_text(json.dumps(report, indent=1))
+    parser = sections.parser(__doc__, quick="fewer trials and rounds")
+    workloads.add_engine_flag(parser)
+    sections.run(SECTIONS, parser, parser.parse_args(), "scaling.json")
 
 
 if __name__ == "__main__":
