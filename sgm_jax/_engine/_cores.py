@@ -5,13 +5,14 @@ run freely, since a compiled function releases the GIL.
 """
 
 import collections
-import itertools
+import contextlib
+import contextvars
 import math
 import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from sgm_jax._util import _cgroups
@@ -23,6 +24,9 @@ Output = TypeVar("Output")
 # Work is a rough count of arithmetic operations.
 CALL_WORK = 2**33  # About a second on a core at most: often enough to report and interrupt.
 THREADED_WORK = 2**22  # Less takes no longer than waking the threads.
+
+# In a worker: events that are set once nobody waits for its result any more.
+_abandoned = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
 
 
 def count() -> int:
@@ -39,6 +43,24 @@ def share(span: range, unit: int, workers: int) -> list[range]:
     return list(map(range, cuts, cuts[1:]))
 
 
+def end_if_abandoned() -> None:
+    """Long work calls this now and then, so that Ctrl-C need not wait for it."""
+    if any(event.is_set() for event in _abandoned.get()):
+        raise CancelledError
+
+
+@contextlib.contextmanager
+def _workers() -> Iterator[ThreadPoolExecutor]:
+    """A thread for each core. What they still do at the end of this block is abandoned."""
+    events = (*_abandoned.get(), threading.Event())
+    pool = ThreadPoolExecutor(count(), "sgm_jax", _abandoned.set, (events,))
+    try:
+        yield pool
+    finally:
+        events[-1].set()
+        pool.shutdown(cancel_futures=True)
+
+
 def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
     """``map(fn, jobs)`` on every core, in order, and with few jobs in flight.
 
@@ -46,16 +68,13 @@ def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
     """
     workers = count()
     pending: collections.deque[Future[Output]] = collections.deque()
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="sgm_jax")
-    try:
+    with _workers() as pool:
         for job in jobs:
             pending.append(pool.submit(entry_point(fn), job))
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], None, None]:
@@ -64,12 +83,13 @@ def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], No
     That is for streams which mostly compile, as XLA does much of that on one core. They see JAX's
     global settings only.
     """
-    stopped, end = threading.Event(), object()
+    end = object()
     queues: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in streams]
 
     def fill(stream: Iterable[Output], items: queue.SimpleQueue[Any]) -> None:
         try:
-            for item in itertools.takewhile(lambda _: not stopped.is_set(), stream):
+            for item in stream:
+                end_if_abandoned()
                 items.put(item)
         finally:
             items.put(end)
@@ -79,11 +99,7 @@ def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], No
             yield item
         filled.result()
 
-    pool = ThreadPoolExecutor(count(), thread_name_prefix="sgm_jax")
-    try:
+    with _workers() as pool:
         yield from map(
             drain, queues, [pool.submit(fill, *own) for own in zip(streams, queues, strict=True)]
         )
-    finally:
-        stopped.set()
-        pool.shutdown(cancel_futures=True)

@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sgm_jax._engine import _choice, _cores, _hosts, _pool
-from sgm_jax._engine._choice import Engine, Runner
+from sgm_jax._engine._choice import Engine
 from sgm_jax._engine._plan import Layout, Plan
 from sgm_jax._engine._programs import Job
+from sgm_jax._engine._runner import Runner
 from sgm_jax._estimate import MOST_FAILURES
 from sgm_jax._montecarlo import _tally, _tasks
 from sgm_jax._montecarlo._curves import Watched
@@ -80,7 +81,7 @@ class Counter:
         self, task: Study, trials: int, device: Any, mesh: Mesh | None, engine: Engine
     ) -> None:
         self.job = job = Job(task, _tasks.ROW, device)
-        self._runner = _choice.native_runner(job, engine, trials, mesh)
+        self._runner = _choice.native_runner(job, engine, mesh)
         devices = jax.local_devices(backend=device.platform)
         if mesh is None and len(devices) > 1 and not self._runner:
             mesh = Mesh(np.array(devices), ("trials",))

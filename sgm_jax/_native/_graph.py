@@ -131,6 +131,33 @@ class Program:
     each: Block
     by_entries: bool
 
+    def walk(self) -> Iterator[Op]:
+        yield from self.once.walk()
+        yield from self.each.walk()
+
+    @property
+    def work_of_a_pass(self) -> int:
+        """The arithmetic in one pass of its costliest loop, or in all of it if it has none."""
+        blocks = (self.once, self.each)
+        loops = [op.param.body for block in blocks for op in block.ops if op.name == "loop"]
+        return max(1, *(block.work() for block in loops or blocks))
+
+    @property
+    def largest_product(self) -> int:
+        """The terms in its largest product with a matrix."""
+        return max((op.inputs[0].size for op in self.walk() if _has_matrix(op)), default=0)
+
+    @property
+    def largest_shared_matrix(self) -> int:
+        """As `largest_product`, of a row's own array with one that all rows share."""
+        products = filter(_has_matrix, self.each.walk())
+        shared = (op for op in products if op.inputs[0].varies != op.inputs[1].varies)
+        return max((op.inputs[0].size for op in shared), default=0)
+
+
+def _has_matrix(op: Op) -> bool:
+    return op.name == "reduce" and len(op.inputs) == 2 and op.outputs[0].size > 1
+
 
 def last_long(shape: tuple[int, ...]) -> int:
     """The axis whose entries are adjacent in memory."""
@@ -139,9 +166,8 @@ def last_long(shape: tuple[int, ...]) -> int:
 
 def prune(program: Program) -> None:
     """Drop the operations, and the carries of loops, on which no output depends."""
-    ops = (*program.once.walk(), *program.each.walk())
     needs: dict[Var, tuple[Var, ...]] = {}
-    for op in (op for op in ops if op.name == "loop"):
+    for op in (op for op in program.walk() if op.name == "loop"):
         go, *following = op.param.body.outputs
         for carry, result, *own in zip(
             op.param.carries, op.outputs, op.inputs[1:], following, strict=False

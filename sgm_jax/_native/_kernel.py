@@ -36,8 +36,7 @@ class Source:
 
 
 def write(program: Program, target: Target, lanes: int | None = None) -> Source:
-    ops = [*program.once.walk(), *program.each.walk()]
-    wide = any(op.outputs[0].dtype == F64 for op in ops)
+    wide = any(op.outputs[0].dtype == F64 for op in program.walk())
     vector = target.vector_bytes // (8 if wide else 4)
     lanes = lanes or (1 if program.by_entries else vector * _registers_for_a_value(program, target))
     code = Code()
