@@ -25,6 +25,7 @@ STEPS = 100
 HEADLINE_SIZES = (2, 5, 12, 40, 120)
 LARGE_SIZES = (200, 1000)
 QUICK_SIZES = (2, 12, 120)
+_JOB_SECONDS = 0.06  # Long enough that the cost of a call is a small part.
 Row = dict[str, Any]
 
 
@@ -58,21 +59,27 @@ def disagreement(family: str, n: int, engine: str | None = None) -> float:
     return float(np.max(abs(np.asarray(ours) - theirs) / (1 + abs(theirs))))
 
 
-def trials_for(family: str, n: int) -> int:
-    """Enough that the cost of a call is small, and as many whole chunks for every core."""
-    cost = (n + 4) * (1 + n / 40 if "dense" in family else 1)
-    unit = plain.THREAD_CHUNK * plain.CORES
-    return max(int(2**18 * plain.CORES / cost) // unit, 1) * unit
+def trials_for(in_chunks: plain.Count) -> int:
+    """As many as that loop runs in about `_JOB_SECONDS`, in whole chunks for every core."""
+    trials = unit = plain.THREAD_CHUNK * plain.CORES
+    in_chunks(0, unit)  # It compiles once for any number of trials.
+    for _ in range(2):  # The first guess is low, since the call itself takes time.
+        seconds = measure.seconds(functools.partial(in_chunks, 0, trials))
+        trials = max(round(trials * _JOB_SECONDS / seconds / unit), 1) * unit
+        if seconds > _JOB_SECONDS:
+            break
+    return trials
 
 
 def race(family: str, n: int, rounds: int, engine: str | None) -> Row:
-    (problem, geometry), trials = problem_of(family, n), trials_for(family, n)
+    problem, geometry = problem_of(family, n)
+    loops = plain.fair(fair_trial(problem, geometry, STEPS), geometry.sample, 0)
+    trials = trials_for(loops["chunks"])
     options = {"key": jax.random.key(0), "trials": trials, "steps": STEPS, "tol": 1.0}
     options |= workloads.on(engine)
     jobs = {"ours": functools.partial(sgm.success_rate, problem, workloads.method(), **options)}
-    loops = plain.fair(fair_trial(problem, geometry, STEPS), geometry.sample, 0)
     jobs |= {name: functools.partial(count, 0, trials) for name, count in loops.items()}
-    first = {name: measure.seconds(job) for name, job in jobs.items()}
+    jax.block_until_ready([jobs["ours"](), jobs["whole"]()])
     # A plain loop that takes twice as long as the other is not timed again.
     once = {name: measure.seconds(jobs[name]) for name in loops}
     close = [name for name in loops if once[name] < 2 * min(once.values())]
@@ -86,7 +93,6 @@ def race(family: str, n: int, rounds: int, engine: str | None) -> Row:
         "ratio": min(ratios.values()),
         "baseline": min(ratios, key=ratios.__getitem__),
         "ns_per_trial_step": {name: 1e9 * v / (trials * STEPS) for name, v in seconds.items()},
-        "first_call_seconds": first,
     }
 
 
@@ -95,11 +101,12 @@ def summary(rows: list[Row]) -> list[str]:
     most, lines = max(HEADLINE_SIZES), []
     for part in ([r for r in rows if r["n"] <= most], [r for r in rows if r["n"] > most]):
         if part:
-            sizes, worst = [r["n"] for r in part], min(part, key=lambda row: row["ratio"])
+            sizes = ", ".join(map(str, sorted({r["n"] for r in part})))
             mean = statistics.geometric_mean(r["ratio"] for r in part)
+            worst = min(part, key=lambda row: row["ratio"])
             lines.append(
-                f"{min(sizes)} to {max(sizes)} unknowns: geometric mean {mean:.2f}, worst cell "
-                f"{worst['ratio']:.2f} ({worst['family']}, n = {worst['n']})"
+                f"n = {sizes}: geometric mean {mean:.2f}, worst cell {worst['ratio']:.2f} "
+                f"({worst['family']}, n = {worst['n']})"
             )
     return lines
 
