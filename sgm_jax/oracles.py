@@ -12,7 +12,7 @@ from jax import Array
 
 from sgm_jax._inputs import _checks, _data, _sparse
 from sgm_jax._tracing._traced import trace
-from sgm_jax._util import _tree
+from sgm_jax._util import _packing, _tree
 from sgm_jax._util._struct import Struct, with_fields
 from sgm_jax._util._tree import PyTree
 
@@ -39,9 +39,13 @@ class _AdditiveNoise(_Oracle):
     scale: float | Array
 
     def draw(self, exact: _Exact, x: PyTree, args: PyTree, key: Array) -> PyTree:
-        keys = iter(jax.random.split(key, len(jax.tree.leaves(x))))
-        noise = jax.tree.map(lambda v: jax.random.normal(next(keys), v.shape, v.dtype), x)
-        return _tree.add_scaled(exact(x, args), self.scale, noise)
+        def noisy(key: Array, slope: Array) -> Array:
+            noise = jax.random.normal(key, slope.shape, slope.dtype)
+            return _tree.add_scaled(slope, self.scale, noise)
+
+        slopes, structure = _tree.flatten(exact(x, args))
+        keys = jax.random.split(key, len(slopes))
+        return structure.unflatten(_packing.map_with_keys(noisy, keys, slopes))
 
 
 class _Minibatch(_Oracle):

@@ -11,6 +11,7 @@ from sgm_jax._objective._problem import Problem, shaped_as
 from sgm_jax._result import Status
 from sgm_jax._trial._trial import State, Trial, is_alive
 from sgm_jax._util import _control, _tree
+from sgm_jax._util._inlining import inlined
 from sgm_jax._util._struct import Struct
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._start import enter
@@ -20,6 +21,7 @@ class Protocol(Struct):
     sampler: Callable[[Array], PyTree] | None
     tol: Any
 
+    @inlined
     def start(self, trial: Any, start_key: Array, oracle_key: Array, wanted: Array | bool) -> Any:
         problem = trial.problem
         if self.sampler is None:
@@ -28,6 +30,7 @@ class Protocol(Struct):
         x0, feasible = enter(problem.domain, x0)
         return trial.init(x0, oracle_key, wanted & feasible)
 
+    @inlined
     def judge(self, trial: Any, state: Any) -> Outcome:
         status, error = verdict(trial, state)
         return Outcome(self.code(trial, state, status, error))

@@ -166,12 +166,15 @@ class Problem(Struct):
     def _value_and_subgradient(
         self, x: PyTree, args: PyTree, mends_norms: bool = False
     ) -> tuple[Array, PyTree]:
+        value, grad = self._value_and_slope(x, args, mends_norms)
+        return value, self._on_free(grad)
+
+    def _value_and_slope(self, x: PyTree, args: PyTree, mends_norms: bool) -> tuple[Array, PyTree]:
         if self.subgradient is not None:
             given = functools.partial(call, "subgradient", self.subgradient, args=args)
             grad = _extrema.call(lambda x: shaped_as("subgradient", given(x), x), x)
-            return self._value(x, args), self._on_free(grad)
-        value, grad = _of_objective(_value_and_grad, self.fun, x, args, mends_norms=mends_norms)
-        return value, self._on_free(grad)
+            return self._value(x, args), grad
+        return _of_objective(_value_and_grad, self.fun, x, args, mends_norms=mends_norms)
 
     def _on_free(self, grad: PyTree) -> PyTree:
         """No step follows the slope along a fixed entry, which may well be infinite."""
@@ -184,17 +187,24 @@ class Problem(Struct):
             ok = jnp.isfinite(value)
         else:
             assert key is not None
-            estimate = self.oracle.draw(
-                lambda x, args: self._value_and_subgradient(x, args)[1], x, self.args, key
-            )
             value = jnp.full((), jnp.nan, _tree.scalar_dtype(x))
-            grad, ok = self._on_free(shaped_as("oracle", estimate, x)), jnp.array(True)
+            grad, ok = self._on_free(self._draw(x, key)), jnp.array(True)
         if self.has_subgradient is not None:
-            with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
-            args = self.args if with_args else None
-            ok &= _tree.every(call("has_subgradient", self.has_subgradient, x, args))
+            ok &= self._allows(x)
         norm = _tree.norm(grad)
         return Evaluation(value, grad, norm, ok & (norm < jnp.inf))
+
+    def _draw(self, x: PyTree, key: Array) -> PyTree:
+        estimate = self.oracle.draw(
+            lambda x, args: self._value_and_slope(x, args, False)[1], x, self.args, key
+        )
+        return shaped_as("oracle", estimate, x)
+
+    def _allows(self, x: PyTree) -> Array:
+        """What ``has_subgradient`` says."""
+        with_args = self.args is not None and _checks.accepts(self.has_subgradient, 2)
+        args = self.args if with_args else None
+        return _tree.every(call("has_subgradient", self.has_subgradient, x, args))
 
 
 def _value(fun: Any, x: PyTree, args: PyTree) -> Array:

@@ -32,7 +32,7 @@ def run_recording(
         carry, count = loop
         carry = visit(step, carry) if every == 1 else lax.fori_loop(count, step + 1, visit, carry)
         state, x, info = carry
-        value, best = info.value, state.best
+        x, value, best = trial.point(x), info.value, state.best
         if trial.problem.oracle is not None:
             value, best = trial.problem.value(x), jnp.full_like(best, jnp.nan)
         gap, alive = trial.gap(state), is_alive(state.status)

@@ -10,7 +10,7 @@ from sgm_jax._inputs import _sparse
 from sgm_jax._objective import _kinks, _trust
 from sgm_jax._objective._problem import Problem
 from sgm_jax._result import Result, Status
-from sgm_jax._trial import _audit, _certificate, _ergodic
+from sgm_jax._trial import _audit, _certificate, _ergodic, _packed
 from sgm_jax._util import _tree
 from sgm_jax._util._inlining import inlined
 from sgm_jax._util._struct import Struct
@@ -22,7 +22,10 @@ RUNNING = -1
 
 
 class State(NamedTuple):
-    """What a trial carries from step to step. The parts that nobody will read are ``None``."""
+    """What a trial carries from step to step. The parts that nobody will read are ``None``.
+
+    Its points may be packed into vectors. `Trial.point` gives the user's.
+    """
 
     x: PyTree
     memory: PyTree
@@ -72,15 +75,16 @@ class Trial(Struct):
 
     @inlined
     def init(self, x0: PyTree, key: Array | None, feasible: Array | bool = True) -> State:
-        dtype = _tree.scalar_dtype(x0)
         kinks = self.method.uses_cuts and _kinks.may_have_kinks(self.problem.value, x0)
+        problem = _packed.problem(self.problem)
+        x0, dtype = _packed.packed(problem, x0), _tree.scalar_dtype(x0)
         state = State(
             x=x0,
-            memory=self.method._init(x0, self.problem.domain, kinks),
+            memory=self.method._init(x0, problem.domain, kinks),
             status=_code(feasible, RUNNING, Status.INFEASIBLE_START),
             best=jnp.full((), jnp.inf, dtype),
-            key=None if self.problem.oracle is None else key,
-            doubts=_trust.first_doubts(self.problem, x0) if self._takes_cuts() else None,
+            key=None if problem.oracle is None else key,
+            doubts=_trust.first_doubts(problem, x0) if self._takes_cuts() else None,
             certificate=_certificate.init(x0) if self.certify else None,
         )
         if self.report:
@@ -97,13 +101,14 @@ class Trial(Struct):
         ``count`` is the number of updates so far. It is the same for every running trial of a
         batch, which then works out schedules and powers of it once.
         """
-        x, setting = state.x, self._setting(state.x)
+        problem = _packed.problem(self.problem)
+        x, setting = state.x, self._setting(problem, state.x)
         key = None if state.key is None else jax.random.fold_in(state.key, count)
-        seen = self.problem._evaluate(x, key, mends_norms=self.method.uses_cuts)
+        seen = problem._evaluate(x, key, mends_norms=self.method.uses_cuts)
         running, doubts = state.status == RUNNING, state.doubts
         if self._takes_cuts():
             cut, doubts = _trust.trusted_cut(
-                self.problem, x, seen, doubts, count, running, mends_nan=self.method.uses_cuts
+                problem, x, seen, doubts, count, running, mends_nan=self.method.uses_cuts
             )
             seen = seen._replace(cut=cut, corner=setting.domain.linear_min(cut.slope))
         move = self.method._step(state.memory, x, seen, count, setting)
@@ -165,14 +170,15 @@ class Trial(Struct):
             return status, gap
         x = certificate.newest.point if state.steps is None else state.x_best
         claims, stopped = certificate.first < jnp.inf, status == Status.CONVERGED
-        refuted = _audit.refutes(self.problem, certificate, x, state.best, claims, stopped)
+        problem = _packed.problem(self.problem)
+        refuted = _audit.refutes(problem, certificate, x, state.best, claims, stopped)
         status = _code(refuted & is_alive(status), Status.NOT_CONVEX, status)
         return status, jnp.where(refuted, jnp.inf, gap)
 
     @inlined
     def finish(self, state: State) -> Result:
         assert state.steps is not None
-        problem, x, value = self.problem, state.x_best, state.best
+        problem, x, value = _packed.problem(self.problem), state.x_best, state.best
         status, gap = self.verdict(state)
         status = self.diagnose(status, state.x)
         x_avg, bound = x, jnp.full_like(value, jnp.inf)
@@ -180,7 +186,9 @@ class Trial(Struct):
             assert isinstance(self.method, Rule)
             mean, weight = _tree.cast_like(state.average.mean, x), state.average.weight
             x_avg = _tree.where(weight > 0, problem.domain.nudge(mean), mean)
-            theorem = state.bound.value(self.method, self._setting(x).radius, weight, state.steps)
+            theorem = state.bound.value(
+                self.method, self._setting(problem, x).radius, weight, state.steps
+            )
             holds = (weight > 0) & (theorem >= 0) & (status != Status.NOT_CONVEX)
             if problem.oracle is not None:
                 holds &= _ergodic.weights_ignore_noise(self.method)
@@ -193,19 +201,25 @@ class Trial(Struct):
             x, value = x_avg, problem.value(x_avg)
             value = jnp.where(status == Status.INFEASIBLE_START, jnp.inf, value)
         alive = is_alive(state.status)
-        return Result(x, value, state.x_last, x_avg, alive, status, state.steps, gap, bound)
+        x, x_last, x_avg = (_packed.unpacked(problem, v) for v in (x, state.x_last, x_avg))
+        return Result(x, value, x_last, x_avg, alive, status, state.steps, gap, bound)
+
+    @inlined
+    def point(self, x: PyTree) -> PyTree:
+        """A point of a `State`, in the structure of the problem's ``x0``."""
+        return _packed.unpacked(_packed.problem(self.problem), x)
 
     def _takes_cuts(self) -> bool:
         return self.certify or self.method.uses_cuts
 
-    def _setting(self, x: PyTree) -> Setting:
-        radius = jnp.asarray(self.problem.radius, _tree.scalar_dtype(x))
-        return Setting(self.problem.domain, radius, self.steps, self.problem.value)
+    def _setting(self, problem: Problem, x: PyTree) -> Setting:
+        radius = jnp.asarray(problem.radius, _tree.scalar_dtype(x))
+        return Setting(problem.domain, radius, self.steps, problem.value)
 
     @inlined
     def diagnose(self, status: Array, x: PyTree) -> Array:
         """Tell the kinds of failure apart. The loop only notes that the oracle failed."""
-        problem = self.problem
+        problem = _packed.problem(self.problem)
         inside = (status == Status.NO_SUBGRADIENT) & problem.domain.is_interior(x)
         finite = problem.fun is None or jnp.isfinite(problem.value(x))
         fault = _code(finite, Status.NONFINITE_GRADIENT, Status.NONFINITE_VALUE)

@@ -43,6 +43,10 @@ def inlined(fn: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
     return call
 
 
+def is_inlining() -> bool:
+    return _inlining.get()
+
+
 def with_jit() -> contextlib.AbstractContextManager[None]:
     """A block in which ``jit`` is as the user has set it."""
     return _switched(False) if _inlining.get() else contextlib.nullcontext()

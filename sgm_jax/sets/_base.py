@@ -11,7 +11,7 @@ from jax import Array, lax
 from sgm_jax._inputs import _checks
 from sgm_jax._util import _control, _tree
 from sgm_jax._util._sharding import sharded_as
-from sgm_jax._util._struct import Struct
+from sgm_jax._util._struct import Struct, with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _inward
 from sgm_jax.sets._entry import entry_points, is_ours
@@ -140,6 +140,28 @@ class ConvexSet(Struct, Geometry):
     def validate_for(self, like: PyTree) -> None:
         """Raise if the set has no interior for points shaped as ``like``. It runs outside jit."""
         return None
+
+    def _for_vector(self, like: PyTree) -> "ConvexSet | None":
+        """This built-in set for the entries of ``like`` as one vector, unless the shapes matter."""
+        return None
+
+    def _for_each_leaf(self, like: PyTree) -> "list[ConvexSet] | None":
+        """A set for each leaf of ``like``, if this built-in set is their product."""
+        return None
+
+
+def with_vectors(domain: Any, like: PyTree, dtype: Any, *names: str) -> ConvexSet:
+    """``domain`` with those parameters spread over the entries of ``like``, as one vector each."""
+
+    def vector(name: str) -> Any:
+        value = getattr(domain, name)
+        if jax.tree_util.all_leaves([value]) and not jnp.ndim(value):
+            return value
+        pairs = _checks.paired(name, value, like)
+        parts = [jnp.broadcast_to(jnp.asarray(v, dtype), leaf.shape).ravel() for v, leaf in pairs]
+        return lax.concatenate(parts, 0)
+
+    return with_fields(domain, **{name: vector(name) for name in names})
 
 
 def _pulled(domain: ConvexSet, x: PyTree) -> PyTree:

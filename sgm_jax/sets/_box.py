@@ -11,9 +11,9 @@ from jax import Array
 
 from sgm_jax._evaluate import evaluate
 from sgm_jax._inputs import _arrays, _checks
-from sgm_jax._util import _tree
+from sgm_jax._util import _packing, _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets._base import ConvexSet, clearance
+from sgm_jax.sets._base import ConvexSet, clearance, with_vectors
 from sgm_jax.sets._derivative import clip
 
 
@@ -47,11 +47,17 @@ class Box(ConvexSet):
     def _map(self, fn: Callable[[Array, Array, Array], Array], x: PyTree) -> PyTree:
         """Apply ``fn(leaf, lower, upper)`` to each leaf, with bounds of its shape and dtype."""
         x = _checks.point("x", x)
+        return jax.tree.map(fn, x, *self._sides(x))
+
+    def _sides(self, x: PyTree) -> tuple[PyTree, PyTree]:
         if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
             raise TypeError("Box holds real points, but got a complex array.")
         lower = _tree.cast_like(_checks.broadcast("lower", self.lower, x), x)
         upper = _tree.cast_like(_checks.broadcast("upper", self.upper, x), x)
-        return jax.tree.map(fn, x, lower, upper)
+        return lower, upper
+
+    def _for_vector(self, like: PyTree) -> ConvexSet:
+        return with_vectors(self, like, jax.tree.leaves(like)[0].dtype, "lower", "upper")
 
     def project(self, y: PyTree) -> PyTree:
         return self._map(clip, y)
@@ -68,14 +74,20 @@ class Box(ConvexSet):
         if not _checks.is_traced(bounds) and not all(np.isfinite(b).all() for b in bounds):
             raise ValueError("An unbounded Box has no uniform law. Give it finite bounds.")
         like = _checks.point("like", like)
-        leaves = len(jax.tree.leaves(like))
-        keys = iter([key] if leaves == 1 else jax.random.split(key, leaves))
+        leaves, structure = _tree.flatten(like)
+        sides = map(jax.tree.leaves, self._sides(like))
 
-        def draw(v: Array, lo: Array, hi: Array) -> Array:
-            u = jax.random.uniform(next(keys), v.shape, _tree.scalar_dtype(v))
-            return ((1 - u) * _tree.widen(lo) + u * _tree.widen(hi)).astype(v.dtype)
+        def draw(key: Array, lo: Array, hi: Array) -> Array:
+            u = jax.random.uniform(key, lo.shape, _tree.scalar_dtype(lo))
+            v = ((1 - u) * _tree.widen(lo) + u * _tree.widen(hi)).astype(lo.dtype)
+            return _inside(v, lo, hi) if type(self) is Box else v
 
-        return self.nudge(self._map(draw, like))
+        if len(leaves) == 1:
+            drawn = list(map(draw, [key], *sides))
+        else:
+            drawn = _packing.map_with_keys(draw, jax.random.split(key, len(leaves)), *sides)
+        x = structure.unflatten(drawn)
+        return x if type(self) is Box else self.nudge(x)  # A subclass may have its own.
 
     def diameter(self, like: PyTree) -> Array:
         return _tree.norm(self._map(lambda _, lo, hi: _tree.widen(hi) - _tree.widen(lo), like))
@@ -94,13 +106,10 @@ class Box(ConvexSet):
         return self._map(middle, like)
 
     def nudge(self, x: PyTree) -> PyTree:
-        def inside(v: Array, lo: Array, hi: Array) -> Array:
-            return jnp.clip(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
-
-        return self._map(inside, x)
+        return self._map(_inside, x)
 
     def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree]:
-        return self._map(lambda _, lo, hi: lo, like), self._map(lambda _, lo, hi: hi, like)
+        return self._sides(_checks.point("like", like))
 
     def fixed_entries(self, like: PyTree) -> PyTree | None:
         return equal_bounds(self.lower, self.upper, like)
@@ -135,6 +144,10 @@ def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array
         return jnp.minimum(jnp.maximum(_tree.eps(lower) * abs(bound), floor), (hi - lo) / 2)
 
     return _inward(lo, gap(lo)).astype(lower.dtype), _inward(hi, -gap(hi)).astype(lower.dtype)
+
+
+def _inside(v: Array, lo: Array, hi: Array) -> Array:
+    return jnp.clip(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
 
 
 def _fill_none(bound: PyTree, infinity: float) -> PyTree:

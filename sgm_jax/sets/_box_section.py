@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from sgm_jax._inputs import _checks
 from sgm_jax._util import _tree
 from sgm_jax._util._tree import PyTree
-from sgm_jax.sets._base import ConvexSet
+from sgm_jax.sets._base import ConvexSet, with_vectors
 from sgm_jax.sets._box import Box, equal_bounds, inner_bounds, strictly_between
 from sgm_jax.sets._geometry import less_normal
 from sgm_jax.sets._knapsack import Knapsack
@@ -60,6 +60,10 @@ class BoxSection(ConvexSet):
         scale = jnp.ldexp(jnp.ones((), vector.dtype), -jnp.frexp(jnp.max(abs(weights)))[1])
         total = jnp.asarray(self.total, vector.dtype)
         return vector, Knapsack(lower, upper, weights * scale, total * scale), unravel
+
+    def _for_vector(self, like: PyTree) -> ConvexSet:
+        flat = with_vectors(self, like, jax.tree.leaves(like)[0].dtype, "lower", "upper")
+        return with_vectors(flat, like, _tree.scalar_dtype(like), "weights")
 
     def _on_host(self, like: PyTree) -> tuple[np.ndarray, ...]:
         """The bounds and weights as NumPy vectors, which can be checked even under ``jit``."""

@@ -12,6 +12,7 @@ from sgm_jax._util import _control, _tree
 from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _quadric
+from sgm_jax.sets._base import ConvexSet, with_vectors
 from sgm_jax.sets._derivative import with_tangent
 from sgm_jax.sets._radial import (
     RadialSet,
@@ -67,6 +68,10 @@ class Ellipsoid(RadialSet):
                 f"Pass a matrix of shape {(n, n)}, or a vector for a diagonal."
             )
         return flat_parameter("matrix", self._semi_axes, like)
+
+    def _for_vector(self, like: PyTree) -> ConvexSet:
+        flat = with_fields(self, _semi_axes=self._axes(like))
+        return with_vectors(flat, like, _tree.scalar_dtype(like), "center")
 
     def _to_axes(self, d: Array) -> Array:
         return d if self._basis is None else _apply(self._basis.T, d)

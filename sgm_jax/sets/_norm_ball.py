@@ -6,13 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sgm_jax._inputs import _checks
-from sgm_jax._util import _tree
+from sgm_jax._util import _packing, _tree
 from sgm_jax._util._struct import AddedField, with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices
+from sgm_jax.sets._base import ConvexSet, with_vectors
 from sgm_jax.sets._radial import RadialSet, flatten
 
 
@@ -26,6 +28,19 @@ class NormBall(RadialSet):
     def _radius(self, like: PyTree) -> Array:
         return jnp.asarray(self.radius, _tree.scalar_dtype(like))
 
+    def _for_vector(self, like: PyTree) -> ConvexSet | None:
+        if self._axis is not None:
+            return None
+        return with_vectors(self, like, _tree.scalar_dtype(like), *vars(self).keys() & {"center"})
+
+    def _for_each_leaf(self, like: PyTree) -> list[ConvexSet] | None:
+        if self._axis is None:
+            return None
+        radii = _checks.paired("radius", self.radius, like)
+        centers = _checks.paired("center", getattr(self, "center", 0.0), like)
+        pairs = zip(radii, centers, strict=True)
+        return [with_fields(self, radius=r, center=c) for (r, _), (c, _) in pairs]
+
     def _each(self, method: Callable[..., Any], x: PyTree, key: Array | None = None) -> list[Array]:
         """``method(ball, row)`` for each slice of ``x``, with a key of its own if there is one."""
         assert self._axis is not None
@@ -36,16 +51,17 @@ class NormBall(RadialSet):
         def one(radius: Array, center: Array, *inputs: Array) -> Array:
             return method(with_fields(self, radius=radius, center=center, _axis=None), *inputs)
 
-        results = []
-        for i, parts in enumerate(zip(radii, _slices.split(center, self._axis), strict=True)):
-            rows = blocks[i].shape[:-1]
+        def of_leaf(i: Array, radius: Array, center: Array, block: Array) -> Array:
+            rows = block.shape[:-1]
             keys = [] if key is None else [jax.random.split(jax.random.fold_in(key, i), rows)]
-            inputs = [jnp.broadcast_to(parts[0], rows), parts[1], *keys, blocks[i]]
+            inputs = [jnp.broadcast_to(radius, rows), center, *keys, block]
             flat = jax.vmap(one)(
                 *(v.reshape(math.prod(rows), *v.shape[len(rows) :]) for v in inputs)
             )
-            results.append(flat.reshape(rows + flat.shape[1:]))
-        return results
+            return flat.reshape(rows + flat.shape[1:])
+
+        places = list(np.arange(len(blocks), dtype=np.uint32))
+        return _packing.map_alike(of_leaf, places, radii, _slices.split(center, self._axis), blocks)
 
     def _map(self, method: Callable[..., PyTree], x: PyTree, *key: Array) -> PyTree:
         if self._axis is None:

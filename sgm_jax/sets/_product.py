@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sgm_jax._inputs import _checks
-from sgm_jax._util import _tree
+from sgm_jax._util import _packing, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _paths
 from sgm_jax.sets._base import ConvexSet, as_set, is_factor
@@ -66,22 +66,32 @@ class Product(ConvexSet):
 
         return self._map_parts(apply, x, *others)
 
+    def _each(self, fn: Callable[..., Any], x: PyTree, *others: PyTree) -> list[Any]:
+        """As `_map`, for results that are not points."""
+        results: list[Any] = []
+        self._map(lambda *inputs: results.append(fn(*inputs)), x, *others)
+        return results
+
     def project(self, y: PyTree) -> PyTree:
         return self._map(lambda s, part: s.project(part), y)
 
     def contains(self, x: PyTree) -> Array:
-        return _tree.every(self._map(lambda s, part: s.contains(part), x))
+        return _tree.every(self._each(lambda s, part: s.contains(part), x))
 
     def is_interior(self, x: PyTree) -> Array:
-        return _tree.every(self._map(lambda s, part: s.is_interior(part), x))
+        return _tree.every(self._each(lambda s, part: s.is_interior(part), x))
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """An independent sample of each set. No part may be free."""
-        keys = iter(jax.random.split(key, len(self._align(like)[0])))
-        return self._map(lambda s, part: s.sample(next(keys), part), like)
+        keys = jax.random.split(key, len(self._align(like)[0]))
+        pairs = self._each(lambda *pair: pair, like)
+        drawn = iter(
+            _packing.map_with_keys(lambda k, pair: pair[0].sample(k, pair[1]), keys, pairs)
+        )
+        return self._map(lambda s, part: next(drawn), like)
 
     def diameter(self, like: PyTree) -> Array:
-        return _tree.norm(self._map(lambda s, part: jnp.asarray(s.diameter(part)) * 1.0, like))
+        return _tree.norm(self._each(lambda s, part: jnp.asarray(s.diameter(part)) * 1.0, like))
 
     def linear_min(self, g: PyTree) -> PyTree:
         return self._map(lambda s, part: s.linear_min(part), g)
@@ -99,7 +109,7 @@ class Product(ConvexSet):
         return map_factors(lambda s, v: v if s is None else ConvexSet.pull_inside(s, v), self, x)
 
     def validate_for(self, like: PyTree) -> None:
-        self._map(lambda s, part: s.validate_for(part), like)
+        self._each(lambda s, part: s.validate_for(part), like)
 
     def fixed_entries(self, like: PyTree) -> PyTree | None:
         def marks(factor: ConvexSet, part: PyTree) -> PyTree:
@@ -107,12 +117,12 @@ class Product(ConvexSet):
                 return fixed
             return jax.tree.map(lambda v: jnp.zeros(v.shape, bool), part)
 
-        if not jax.tree.leaves(self._map(lambda s, part: s.fixed_entries(part), like)):
+        if not jax.tree.leaves(self._each(lambda s, part: s.fixed_entries(part), like)):
             return None
         return self._map(marks, like)
 
     def has_flat_faces(self, like: PyTree) -> bool:
-        return jax.tree.all(self._map(lambda s, part: s.has_flat_faces(part), like))
+        return all(self._each(lambda s, part: s.has_flat_faces(part), like))
 
     def room_to_bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         def side(index: int) -> PyTree:
@@ -130,19 +140,17 @@ class Product(ConvexSet):
         return self._map(lambda s, part, d: s.retract_in_metric(part, d, exact), y, metric)
 
     def barrier_squares(self, x: PyTree, step: PyTree, g: PyTree) -> tuple[Array, Array] | None:
-        own, plain = [], []
+        has_barrier = []
 
-        def measure(factor: ConvexSet, part: PyTree, step: PyTree, g: PyTree) -> None:
-            if (squares := factor.barrier_squares(part, step, g)) is None:
-                plain.append((step, g))
-            else:
-                own.append(squares)
+        def measure(
+            factor: ConvexSet, part: PyTree, step: PyTree, g: PyTree
+        ) -> tuple[Array, Array]:
+            squares = factor.barrier_squares(part, step, g)
+            has_barrier.append(squares is not None)
+            return (_tree.dot(step, step), _tree.dot(g, g)) if squares is None else squares
 
-        self._map(measure, x, step, g)
-        if not own:
-            return None
-        steps, slopes = zip(*own, *([_tree.dot(v, v) for v in pair] for pair in plain), strict=True)
-        return _tree.total(steps), _tree.total(slopes)
+        steps, slopes = zip(*self._each(measure, x, step, g), strict=True)
+        return (_tree.total(steps), _tree.total(slopes)) if any(has_barrier) else None
 
     def barrier_step(self, x: PyTree, g: PyTree) -> PyTree:
         return self._map(lambda s, part, v: s.barrier_step(part, v), x, g)
@@ -161,7 +169,7 @@ def map_factors(
 
 def is_built_in(domain: ConvexSet) -> bool:
     """Whether no part of ``domain`` runs code of the user's."""
-    if type(domain) is Product:
+    if isinstance(domain, Product) and is_ours(type(domain)):
         factors = jax.tree.leaves(domain.sets, is_factor)
         return all(factor is None or is_built_in(factor) for factor in factors)
     return is_ours(type(domain))
@@ -199,6 +207,9 @@ def _match_paths(sets: PyTree, x: PyTree) -> PyTree:
 
 class Free(ConvexSet):
     """The whole space, real or complex."""
+
+    def _for_vector(self, like: PyTree) -> ConvexSet:
+        return self
 
     def project(self, y: PyTree) -> PyTree:
         return y

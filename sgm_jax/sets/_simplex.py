@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sgm_jax._inputs import _checks
-from sgm_jax._util import _control, _tree
+from sgm_jax._util import _control, _packing, _tree
+from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices
 from sgm_jax.sets._base import ConvexSet, clearance
@@ -60,13 +61,20 @@ class Simplex(ConvexSet):
             return [jnp.asarray(self.total, _tree.scalar_dtype(x))]
         return _slices.sizes("total", self.total, x, self.axis)
 
+    def _for_vector(self, like: PyTree) -> ConvexSet | None:
+        return self if self.axis is None else None
+
+    def _for_each_leaf(self, like: PyTree) -> list[ConvexSet] | None:
+        if self.axis is None:
+            return None
+        return [with_fields(self, total=v) for v, _ in _checks.paired("total", self.total, like)]
+
     def _map(self, fn: Callable[[Array, Array], Array], x: PyTree) -> PyTree:
         """Apply ``fn(vector, total)`` to each simplex of ``x``."""
         x = _checks.point("x", x)
         blocks, restore = self._vectors(x)
-        return restore(
-            list(map(jnp.vectorize(fn, signature="(n),()->(n)"), blocks, self._totals(x)))
-        )
+        each = jnp.vectorize(fn, signature="(n),()->(n)")
+        return restore(_packing.map_alike(each, blocks, self._totals(x)))
 
     def _holds(self, entry_test: Callable[[Array], Array], x: PyTree) -> Array:
         x = _checks.point("x", x)
@@ -92,14 +100,16 @@ class Simplex(ConvexSet):
         """A uniform point: the flat Dirichlet law."""
         like = _checks.point("like", like)
         blocks, restore = self._vectors(like)
-        keys = [key] if len(blocks) == 1 else jax.random.split(key, len(blocks))
 
         def draw(key: Array, block: Array, total: Array) -> Array:
             u = jax.random.uniform(key, block.shape, block.dtype, minval=_tree.eps(block) / 4)
             e = jnp.log(u)
             return e / e.sum(-1, keepdims=True) * (total[..., None] if total.ndim else total)
 
-        return self.nudge(restore(list(map(draw, keys, blocks, self._totals(like)))))
+        if len(blocks) == 1:
+            return self.nudge(restore([draw(key, *blocks, *self._totals(like))]))
+        keys = jax.random.split(key, len(blocks))
+        return self.nudge(restore(_packing.map_with_keys(draw, keys, blocks, self._totals(like))))
 
     def diameter(self, like: PyTree) -> Array:
         like = _checks.point("like", like)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from sgm_jax._inputs import _checks
-from sgm_jax._util import _control, _tree
+from sgm_jax._util import _control, _packing, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._derivative import with_tangent
@@ -64,7 +64,12 @@ class SpectralSet(ConvexSet):
             )
             return each(*map(_tree.widen, (leaf, *rest)))
 
-        return jax.tree.map(apply, x, *others)
+        leaves, structure = _tree.flatten(x)
+        columns = map(structure.flatten_up_to, others)
+        return structure.unflatten(_packing.map_alike(apply, leaves, *columns))
+
+    def _for_each_leaf(self, like: PyTree) -> list[ConvexSet]:
+        return [self] * len(jax.tree.leaves(like))
 
     def _map(self, fn: Callable[..., Array], x: PyTree, *others: PyTree) -> PyTree:
         """Apply ``fn(*matrices, epsilon)`` to each matrix."""

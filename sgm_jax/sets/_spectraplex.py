@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sgm_jax._inputs import _checks
-from sgm_jax._util import _control, _tree
+from sgm_jax._util import _control, _packing, _tree
 from sgm_jax._util._struct import AddedField
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._derivative import in_plane
@@ -101,7 +101,7 @@ class Spectraplex(SpectralSet):
             return jnp.vectorize(self._gram, signature="(n,k)->(n,n)")(factor).astype(leaf.dtype)
 
         keys = jax.random.split(key, len(leaves))
-        return self.nudge(structure.unflatten(map(draw, keys, leaves)))
+        return self.nudge(structure.unflatten(_packing.map_with_keys(draw, keys, leaves)))
 
     def diameter(self, like: PyTree) -> Array:
         like = self._matrices(like)

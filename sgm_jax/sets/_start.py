@@ -6,6 +6,7 @@ from jax import Array
 from sgm_jax._util import _tree
 from sgm_jax._util._inlining import inlined
 from sgm_jax._util._tree import PyTree
+from sgm_jax.sets import _packed
 from sgm_jax.sets._base import ConvexSet
 from sgm_jax.sets._inward import start_share, step_inside
 from sgm_jax.sets._product import Free, map_factors
@@ -18,6 +19,10 @@ def enter(domain: ConvexSet, x0: PyTree) -> tuple[PyTree, Array]:
     An interior ``x0`` is kept as it is. One on the boundary goes in by far more than rounding,
     since a rule that remembers the largest subgradient would not recover from the first.
     """
+    if _packed.suits(x0):
+        domain, layout = _packed.pack(domain, x0)
+        start, feasible = enter(domain, layout.pack(x0))
+        return layout.unpack(start), feasible
     epsilon, nearest = _tree.eps(x0), domain.project(x0)
     size = _tree.norm(x0)
     # 1e-6 lets through a start that was once stored in float32.

@@ -127,6 +127,9 @@ class Polytope(ConvexSet):
         rows = Rows(a, b, jnp.asarray(equal), stored(lower), stored(upper))
         return vector, Interior(rows, survey), unravel
 
+    def _for_vector(self, like: PyTree) -> ConvexSet:
+        return Box(self.lower, self.upper)._for_vector(like) if self._survey is None else self
+
     def validate_for(self, like: PyTree) -> None:
         if self._survey is None:
             return Box(self.lower, self.upper).validate_for(like)
