@@ -113,6 +113,8 @@ class Reg:
 
     def fma(self, factor: Any, term: Any) -> "Reg":
         """``self * factor + term``, rounded once where the processor can."""
+        if self.dtype.kind != "f":
+            return self * factor + term
         return self.code.intrinsic("fmuladd", self, factor, term)
 
     def spread(self, width: int) -> "Reg":

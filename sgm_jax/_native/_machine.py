@@ -64,6 +64,7 @@ def _optimized(text: str, target: Target) -> tuple[Any, Any, Any]:
     )
     context = llvm.create_context()  # LLVM frees constants only with their context.
     module = llvm.parse_assembly(text, context)
+    module.verify()  # On a malformed module, the passes would end the process.
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     # The code is in vectors and loops of our own choice, so few passes have anything to add.
     if hasattr(llvm.ModulePassManager, "add_instruction_combine_pass"):
