@@ -4,7 +4,7 @@ The function is traced once. It returns a pytree, whose leaves include whatever 
 over. A trial draws the leaves that depend on the key, and all trials share the others.
 """
 
-import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sgm_jax import problems
+from sgm_jax._evaluate import evaluate
 from sgm_jax._inputs import _checks
 from sgm_jax._objective._problem import Problem
 from sgm_jax._tracing._graph import Graph
@@ -104,7 +105,7 @@ def _check_repeatable(factory: Factory, key: Array, example: Problem) -> None:
 
 
 def _drawn(factory: Traced, key: Array) -> Problem:
-    return _compiled(jax.tree.structure(factory))(factory, key)
+    return evaluate(operator.call, factory, key)
 
 
 def _snapshot(factory: Factory, key: Array) -> Problem:
@@ -121,12 +122,6 @@ def _snapshot(factory: Factory, key: Array) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"{_WANTED}. Called with a key, this one gave {type(problem).__name__}.")
     return of_problem(problem, problem.args, key)
-
-
-@functools.lru_cache(maxsize=16)
-def _compiled(structure: Any) -> Callable[[Traced, Array], Problem]:
-    del structure  # With one jit for each, a program is freed as it leaves this cache.
-    return jax.jit(lambda factory, key: factory(key))
 
 
 def _strongly_typed(leaf: Any) -> Any:

@@ -9,14 +9,14 @@ Stored estimates hold these values, so the points may not change between release
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from sgm_jax._evaluate import evaluate
 from sgm_jax._formats import _sketch
 from sgm_jax._objective import _user_sets
 from sgm_jax._objective._problem import call, shaped_as
@@ -24,6 +24,7 @@ from sgm_jax._objective._trust import working_radius
 from sgm_jax._trial._snapshot import call_has_subgradient
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _tree
+from sgm_jax._util._inlining import map_in_turn, with_jit
 from sgm_jax._util._tree import PyTree
 
 _GROUPS, _POINTS, _TRIES = 8, 16, 3
@@ -34,8 +35,7 @@ def sketches(
     trial: Trial, sampler: Any, instances: Any, key_kind: str
 ) -> dict[str, _sketch.Sketch]:
     """A sketch of each function, given a `snapshot` of the trial and the traced sampler."""
-    inputs = (trial, sampler, instances)
-    found = jax.device_get(_compiled(jax.tree.structure(inputs), key_kind)(*inputs))
+    found = jax.device_get(evaluate(_probe, trial, sampler, instances, _Name(key_kind)))
     eps = _tree.eps(trial.problem.x0)
     result = {}
     for name, pair in found.items():
@@ -50,17 +50,16 @@ def sketches(
     return result
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(structure: Any, key_kind: str) -> Callable[..., Any]:
-    del structure  # With one jit for each, a program is freed as it leaves this cache.
+def _probe(trial: Trial, sampler: Any, instances: Any, key_kind: "_Name") -> PyTree:
+    key = jax.random.key(0, impl=str(key_kind))
+    at = functools.partial(_at_point, trial, sampler, instances, key)
+    found = map_in_turn(at, jnp.arange(_GROUPS * _POINTS * _TRIES, dtype=jnp.uint32))
+    return jax.tree.map(lambda v: v.reshape(-1, _TRIES), found) | _of_method(trial)
 
-    def probe(trial: Trial, sampler: Any, instances: Any) -> PyTree:
-        key = jax.random.key(0, impl=key_kind)
-        at = functools.partial(_at_point, trial, sampler, instances, key)
-        found = lax.map(at, jnp.arange(_GROUPS * _POINTS * _TRIES, dtype=jnp.uint32))
-        return jax.tree.map(lambda v: v.reshape(-1, _TRIES), found) | _of_method(trial)
 
-    return jax.jit(probe)
+@jax.tree_util.register_static
+class _Name(str):
+    """A string among the arguments of a traced function."""
 
 
 def _at_point(
@@ -94,7 +93,8 @@ def _at_point(
     elif problem.subgradient is not None:
         found["subgradient"] = shaped_as("subgradient", call("", problem.subgradient, x, args), x)
     else:
-        found["subgradient"] = jax.grad(problem._value)(x, args)
+        with with_jit():  # A custom rule is the user's code.
+            found["subgradient"] = jax.grad(problem._value)(x, args)
     if problem.has_subgradient is not None:
         found["has_subgradient"] = _tree.every(
             call_has_subgradient(problem.has_subgradient, x, args)
@@ -116,12 +116,12 @@ def _of_method(trial: Trial) -> dict[str, Any]:
     beta, alpha = (getattr(trial.method, name, None) for name in ("beta", "alpha"))
     found = {}
     if callable(beta):
-        found["beta schedule"] = lax.map(lambda count: _fold(beta(count), dtype), counts)
+        found["beta schedule"] = map_in_turn(lambda count: _fold(beta(count), dtype), counts)
     if callable(alpha):
         radius = jnp.asarray(trial.problem.radius, dtype)
         norms = np.repeat([1e-7, 1e-4, 0.02, 0.4, 3, 50, 1e4, 1e7], len(counts)).astype(dtype)
         rows = (np.tile(counts + 1, _GROUPS).astype(dtype), norms)
-        found["step rule"] = lax.map(lambda row: _fold(alpha(*row, radius), dtype), rows)
+        found["step rule"] = map_in_turn(lambda row: _fold(alpha(*row, radius), dtype), rows)
     return jax.tree.map(lambda v: v[:, None], found)
 
 

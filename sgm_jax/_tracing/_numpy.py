@@ -8,8 +8,6 @@ import numpy as np
 from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph, Node
 
-_LARGEST = 2**16  # Entries in a value. With more, a compiler's fusion saves time and memory.
-
 
 def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
@@ -80,8 +78,6 @@ def function(jaxpr: Any) -> Callable[[Sequence[Any]], list[Any]] | None:
 def _rule(eqn: Any) -> Callable[[Sequence[Any]], list[Any]] | None:
     name, params = eqn.primitive.name, eqn.params
     avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    if eqn.effects or any(aval.size > _LARGEST for aval in avals):
-        return None
     if name == "custom_vmap_call":
         return function(params["call"])
     if name == "cond":

@@ -52,6 +52,13 @@ def with_jit() -> contextlib.AbstractContextManager[None]:
     return _switched(False) if _inlining.get() else contextlib.nullcontext()
 
 
+def map_in_turn(fn: Callable[[Any], Any], rows: Any) -> Any:
+    """``lax.map``, which stays a loop in `inlined` code."""
+    body = inlined(fn) if is_inlining() else fn
+    with with_jit():
+        return jax.lax.map(body, rows)
+
+
 def reused(fn: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
     """``fn``, which `inlined` code traces only once for each type of its arguments.
 

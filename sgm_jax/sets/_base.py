@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from sgm_jax._inputs import _checks
 from sgm_jax._util import _control, _tree
+from sgm_jax._util._inlining import map_in_turn
 from sgm_jax._util._sharding import sharded_as
 from sgm_jax._util._struct import Struct, with_fields
 from sgm_jax._util._tree import PyTree
@@ -90,7 +91,7 @@ class ConvexSet(Struct, Geometry):
             high, low = (coordinates(self.linear_min(unravel(g)))[0][i] for g in (-axis, axis))
             return high - low
 
-        return _tree.norm(lax.map(width, jnp.arange(vector.size)))
+        return _tree.norm(map_in_turn(width, jnp.arange(vector.size)))
 
     def interior_point(self, like: PyTree) -> PyTree:
         """A fixed point well inside the set. By default, the mean of a few samples."""

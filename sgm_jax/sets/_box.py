@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from sgm_jax._evaluate import evaluate
-from sgm_jax._inputs import _arrays, _checks
+from sgm_jax._inputs import _checks
 from sgm_jax._util import _packing, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance, with_vectors
@@ -124,9 +124,7 @@ def equal_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> PyTree | None:
     """`ConvexSet.fixed_entries` for a set with these bounds. Traced ones may be equal anywhere."""
     if not _checks.is_traced((lower, upper)) and _always(np.less, lower, upper):
         return None
-    return jax.tree.map(
-        _arrays.to_device, evaluate(_are_equal, lower, upper, _checks.point("like", like))
-    )
+    return evaluate(_are_equal, lower, upper, _checks.point("like", like))
 
 
 def _are_equal(lower: PyTree, upper: PyTree, like: PyTree) -> PyTree:

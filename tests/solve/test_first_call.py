@@ -1,5 +1,7 @@
 """A first call compiles nothing but its trial, and traces each part of that once."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,20 @@ def test_reading_a_batch_compiles_nothing(compilations):
     assert isinstance(converged.x, jax.Array)
     assert_array_equal(converged.x, rows[1::2])
     assert (float(batch[-1].value), len(batch[2:5])) == (N, 3)
+    assert not compilations
+
+
+def test_a_study_of_drawn_problems_is_run_and_saved_with_no_program_of_xla(compilations):
+    def draw(key):
+        target = jax.random.uniform(key, (N,), maxval=0.5)
+        fun = lambda x: jnp.sum((x - target) ** 2)  # noqa: E731
+        return sgm.Problem(fun, sets.Box(0, 1), np.zeros(N), f_star=0)
+
+    key = jax.random.key(0)
+    compilations.clear()
+    method = methods.strongly_convex(2, beta=lambda count: 0.5 + jnp.exp(-count) / 4)
+    estimate = sgm.success_rate(draw, method, key=key, trials=10, steps=50, tol=1e-3)
+    assert pickle.loads(pickle.dumps(estimate)).success.count == 10
     assert not compilations
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sgm_jax._util import _tree
-from sgm_jax._util._inlining import with_jit
+from sgm_jax._util._inlining import map_in_turn
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import ConvexSet
 from sgm_jax.sets._base import coordinates
@@ -54,8 +54,7 @@ class Space(NamedTuple):
                 h = reach / jnp.max(abs(direction))
                 return jnp.where(h < jnp.inf, (self.project(y + h * direction) - z) / h, 0)
 
-            with with_jit():
-                return lax.map(along, rows)
+            return map_in_turn(along, rows)
 
         return z, differences
 
