@@ -143,9 +143,9 @@ class Reg:
 
     def count(self) -> "Reg":
         """The number of lanes in which this holds."""
-        bits = self.code.named(f"bitcast {self} to i{self.width}")
-        word = self.code.pure(f"zext i{self.width} {bits} to i64", I64, 1)
-        return self.code.intrinsic("ctpop", word)
+        ones, callee = self.to(I32), f"i32 @llvm.vector.reduce.add.{mangled(I32, self.width)}"
+        self.code.declare(callee, ones.type)
+        return self.code.pure(f"call {callee}({ones})", I32, 1).to(I64)
 
     def at_most(self, limit: int) -> "Reg":
         return (self < limit).where(self, limit)
