@@ -5,6 +5,7 @@ draws its start and takes the same steps. They have no interior guard and keep n
 Every innermost loop runs across the trials of a block, and so compiles to vector instructions.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -14,10 +15,11 @@ import numba
 import numpy as np
 from numba import uint32, uint64
 
+from contenders import plain
 from contenders.with_numba import OPTIONS, dome, newton_on_ellipse, project_strip, renegar
 from contenders.workloads import BETA, LEVEL, Contender, K, Workload
 
-_inline = numba.njit(inline="always", **OPTIONS)
+_inline = numba.njit(forceinline=True, **OPTIONS)
 _compiled = numba.njit(**OPTIONS)
 _BLOCK = 128  # Trials. Their state stays in the first-level cache.
 _K1, _K2 = K
@@ -25,13 +27,18 @@ _SINE = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(
 _COSINE = np.array([(-1) ** k / math.factorial(2 * k) for k in reversed(range(11))])
 
 
-@_compiled
+def _on_words(arguments: str) -> Callable[..., Any]:
+    """With one signature, a function compiles once and not again for each constant passed to it."""
+    return numba.njit(f"UniTuple(u4, 2)({arguments})", forceinline=True, **OPTIONS)
+
+
+@_on_words("u4, u4, u4")
 def _round(a: int, b: int, bits: int) -> tuple[int, int]:
     a = uint32(a + b)
     return a, uint32(a ^ uint32(uint32(b << bits) | b >> (32 - bits)))
 
 
-@_inline
+@_on_words("u4, u4, UniTuple(i8, 4), u4, u4")
 def _rounds(a: int, b: int, bits: tuple[int, ...], ka: int, kb: int) -> tuple[int, int]:
     a, b = _round(a, b, bits[0])
     a, b = _round(a, b, bits[1])
@@ -40,7 +47,7 @@ def _rounds(a: int, b: int, bits: tuple[int, ...], ka: int, kb: int) -> tuple[in
     return uint32(a + ka), uint32(b + kb)
 
 
-@numba.njit(forceinline=True, **OPTIONS)
+@_on_words("u4, u4, u4")
 def _threefry(k0: int, k1: int, count: int) -> tuple[int, int]:
     """Threefry-2x32 (Salmon and others, 2011) of ``(0, count)``, which is JAX's ``fold_in``."""
     k2, odd, even = uint32(k0 ^ k1 ^ 0x1BD11BDA), (13, 15, 26, 6), (17, 29, 16, 24)
@@ -161,19 +168,18 @@ def ceiling(work: Workload) -> Contender:
     lengths = float(work.problem.radius) / np.sqrt(np.arange(1, work.steps + 1))
     goal = float(work.goal)
 
-    @numba.njit(parallel=True, **OPTIONS)
-    def count(seed: int, trials: int) -> int:
+    @numba.njit(nogil=True, **OPTIONS)
+    def share(seed: int, trials: int, first: int, stop: int) -> int:
         total = 0
-        for block in numba.prange(-(-trials // _BLOCK)):
-            first = np.int64(block) * _BLOCK
-            total += successes(seed, first, min(_BLOCK, trials - first))
+        for start in range(first * _BLOCK, stop * _BLOCK, _BLOCK):
+            u, v = uniform_pairs(seed, start, min(_BLOCK, trials - start))
+            onto_domain(u, v)
+            for value in steps(u, v, lengths):
+                total += value <= goal
         return total
 
-    @_compiled
-    def successes(seed: int, first: int, size: int) -> int:
-        u, v = uniform_pairs(seed, first, size)
-        onto_domain(u, v)
-        return np.sum(steps(u, v, lengths) <= goal)
+    def count(seed: int, trials: int) -> int:
+        return plain.on_every_core(functools.partial(share, seed, trials), -(-trials // _BLOCK))
 
     def best(x0: np.ndarray) -> np.ndarray:
         values = steps(x0[:, 0].copy(), x0[:, 1].copy(), lengths)

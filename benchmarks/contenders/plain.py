@@ -108,15 +108,19 @@ def fair(
         return lax.fori_loop(first, stop, add, 0)
 
     def in_chunks(seed: int, trials: int) -> int:
-        edges = [-(-trials // THREAD_CHUNK) * core // CORES for core in range(CORES + 1)]
-
-        def count(core: int) -> int:
-            return int(share(seed, trials, edges[core], edges[core + 1]))
-
-        others = _threads().map(count, range(CORES - 1))
-        return count(CORES - 1) + sum(others)
+        return on_every_core(functools.partial(share, seed, trials), -(-trials // THREAD_CHUNK))
 
     return {"whole": whole, "chunks": in_chunks}
+
+
+def on_every_core(count: Callable[[int, int], Any], chunks: int) -> int:
+    """The sum of ``count(first, stop)`` over even shares of ``range(chunks)``, one on each core."""
+
+    def share(core: int) -> int:
+        return int(count(chunks * core // CORES, chunks * (core + 1) // CORES))
+
+    others = _threads().map(share, range(CORES - 1))
+    return share(CORES - 1) + sum(others)
 
 
 @functools.cache

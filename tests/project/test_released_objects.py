@@ -16,6 +16,8 @@ from sgm_jax._formats._moved import MOVED
 from sgm_jax._montecarlo import _format1
 
 COMMITS = ("0b1aebe", "3a7c352")
+project = jax.jit(lambda domain, point: domain.project(point))
+start_value = jax.jit(lambda problem: problem.value(problem.x0))
 
 
 @functools.cache
@@ -43,13 +45,13 @@ def test_each_public_class_and_function_opens_as_itself(commit):
 def test_a_set_projects_as_it_did(commit, name):
     (domain, answer), (make, point) = opened(commit, name), objects.SETS[name]
     assert repr(domain) == repr(make())
-    chex.assert_trees_all_close(domain.project(point), answer, rtol=1e-9, atol=1e-12)
+    chex.assert_trees_all_close(project(domain, point), answer, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(("commit", "name"), cases(objects.PROBLEMS))
 def test_a_problem_has_the_value_that_it_had(commit, name):
     problem, answer = opened(commit, name)
-    np.testing.assert_allclose(jax.jit(lambda p: p.value(p.x0))(problem), answer, rtol=1e-12)
+    np.testing.assert_allclose(start_value(problem), answer, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

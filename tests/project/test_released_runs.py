@@ -71,7 +71,10 @@ def test_training_continues_to_the_same_numbers(stored, name):
     chex.assert_trees_all_close(later, stored[f"{name}, later"], rtol=1e-10, atol=1e-14)
 
 
-@pytest.mark.parametrize("name", runs.REPLAYED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.slow) if n == "spectraplex" else n for n in runs.REPLAYED],
+)
 def test_each_trial_keeps_its_start_its_data_and_its_noise(name):
     tol = 1e-5 if name == "float32" else 1e-10
     np.testing.assert_allclose(runs.paths(name), document("trials")[name], rtol=tol, atol=tol)
