@@ -195,6 +195,14 @@ def _scan(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
     return g.counted(length, [*operands[j - count : j], *empty], turn)
 
 
+def _linear_solve(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
+    """Its first operands are the constants of four functions, of which one solves."""
+    lengths = eqn.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    own = operands[first : first + lengths.solve]
+    return call(g, eqn.params["jaxprs"].solve, [*own, *operands[sum(lengths) :]])
+
+
 def _by_its_implementation(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
     """For a primitive that JAX itself writes in terms of others."""
     types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
@@ -212,6 +220,7 @@ _RULES: dict[str, Rule] = {
     **_ordering.RULES,
     **dict.fromkeys(_UNCHANGED.split(), lambda g, eqn, *operands: list(operands)),
     "cond": _cond,
+    "custom_linear_solve": _linear_solve,
     "custom_vmap_call": lambda g, eqn, *operands: call(g, eqn.params["call"], operands),
     "platform_index": lambda g, eqn: g.constant(0, I32),
     "random_gamma": _by_its_implementation,
