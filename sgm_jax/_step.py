@@ -20,5 +20,5 @@ def glide_towards(domain: ConvexSet, x: PyTree, z: PyTree, beta: Array) -> PyTre
     With ``beta < 1`` that is interior in exact arithmetic, and `nudge` makes it so as stored.
     ``beta = 1`` is the classical projected method, which gets no such help.
     """
-    glided = _tree.where(beta < 1, _tree.add_scaled(x, beta, _tree.sub(z, x)), z)
-    return _tree.where(beta < 1, domain.nudge(glided), glided)
+    glided = _tree.add_scaled(x, beta, _tree.sub(z, x))
+    return _tree.where(beta < 1, domain.nudge(glided), z)

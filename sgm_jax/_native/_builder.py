@@ -34,14 +34,15 @@ Body = Callable[[list[Var]], Sequence[Var]]
 class _Level:
     """A block under construction, whether it ``repeats``, and the values that it has."""
 
-    def __init__(self, repeats: bool) -> None:
+    def __init__(self, repeats: bool, facts: dict[Var, Var]) -> None:
         self.block, self.repeats = Block(), repeats
         self.values: dict[Hashable, Var] = {}
+        self.facts = facts  # Conditions that hold wherever this block runs.
 
 
 class Builder:
     def __init__(self, by_entries: bool) -> None:
-        self._levels = [_Level(False), _Level(True)]
+        self._levels = [_Level(False, {}), _Level(True, {})]
         self.program = Program([], [], [], self._levels[0].block, self._levels[1].block, by_entries)
         self._constants: dict[Hashable, Var] = {}
 
@@ -77,6 +78,11 @@ class Builder:
         level.values[key] = var
         return var
 
+    def assume(self, condition: Var) -> None:
+        """Take ``condition`` to hold in the rest of the present block."""
+        if condition.const is None:
+            self._levels[-1].facts[condition] = self.constant(True, BOOL)
+
     def _place(self, depth: int) -> int:
         """The outermost block from ``depth`` on that is outside a loop, or else the present one."""
         levels = self._levels
@@ -87,7 +93,8 @@ class Builder:
     def apply(self, name: str, *values: Any, dtype: Any = None, param: Any = None) -> Var:
         """An entrywise operation. Python numbers take the type of the last `Var` among them."""
         like = next(v for v in reversed(values) if type(v) is Var).dtype
-        inputs = [v if type(v) is Var else self.constant(v, like) for v in values]
+        facts = self._levels[-1].facts
+        inputs = [facts.get(v, v) if type(v) is Var else self.constant(v, like) for v in values]
         dtype = dtype or (BOOL if name in _TESTS else like)
         shape = inputs[0].shape
         if any([var.shape != shape for var in inputs]):  # noqa: C419
@@ -225,7 +232,7 @@ class Builder:
             return list(firsts)
         depth = len(self._levels)
         carries = [Var(var.shape, var.dtype, depth) if var.size else var for var in firsts]
-        self._levels.append(_Level(trips != 1))
+        self._levels.append(_Level(trips != 1, self._levels[-1].facts.copy()))
         go_on, *following = body(carries)
         block = self._levels.pop().block
         used = [i for i, var in enumerate(firsts) if var.size]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sgm_jax._native import _machine, _pool
 from sgm_jax._native._emitter import Emitter
-from sgm_jax._native._graph import SMALL, Program
+from sgm_jax._native._graph import Program
 from sgm_jax._native._ir import F64, Code
 from sgm_jax._native._lower import on_host
 from sgm_jax._native._machine import Target
@@ -59,7 +59,7 @@ def _registers_for_a_value(program: Program, target: Target) -> int:
     ops = list(program.each.walk())
     if len(ops) > 1000:
         return 1
-    return 4 if all(op.outputs[0].size <= SMALL for op in ops) else 2
+    return 4
 
 
 def _nothing() -> None:

@@ -146,6 +146,7 @@ def _replaced(
     """``run(operands)`` if a branch is ``taken``, and else ``old``."""
 
     def body(carries: list[Var]) -> list[Var]:
+        g.assume(taken)
         # An operand is read from the result that holds it, so that it need not be kept twice.
         held = {var: carry for var, carry in zip(old, carries, strict=True) if var.const is None}
         return [g.constant(False, BOOL), *run([held.get(var, var) for var in operands])]
@@ -165,6 +166,7 @@ def _while(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
 
     def turn(carries: list[Var]) -> list[Var]:
         rows, *old = carries
+        g.assume(tested(old)[0])
         new = call(g, body, [*operands[i:j], *old])
         if rows.shape:
             pairs = zip(new, old, strict=True)

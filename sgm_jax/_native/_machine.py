@@ -66,16 +66,14 @@ def _optimized(text: str, target: Target) -> tuple[Any, Any, Any]:
     module = llvm.parse_assembly(text, context)
     module.verify()  # On a malformed module, the passes would end the process.
     module.triple, module.data_layout = target.triple, str(machine.target_data)
-    # The code is in vectors and loops of our own choice, so few passes have anything to add.
+    # The code is in vectors and loops of our own choice, so only one pass is worth its time.
     if hasattr(llvm.ModulePassManager, "add_instruction_combine_pass"):
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     else:  # Before llvmlite 0.45.
         passes = llvm.create_module_pass_manager()
         passes.add_sroa_pass()
-        passes.add_instruction_combining_pass()
         passes.run(module)
     return module, machine, context
 

@@ -2,7 +2,7 @@
 
 A pool of tiles goes through the loop together, a few passes at a time. In between, the rows that
 still run move to the first tiles. All of them have then made the same number of passes, so what
-depends only on that number is still worked out once for a tile.
+depends only on that number, such as a step size, is worked out once for the whole pool.
 """
 
 import dataclasses
@@ -11,12 +11,13 @@ import itertools
 import numpy as np
 
 from sgm_jax._native._emitter import Carry, Emitter
-from sgm_jax._native._graph import SMALL, Block, Op, Var
-from sgm_jax._native._ir import BOOL, I8, I64, Reg
+from sgm_jax._native._graph import SMALL, Block, Loop, Op, Var
+from sgm_jax._native._ir import BOOL, I8, I64, Reg, Variable
 from sgm_jax._native._rows import Rows
 from sgm_jax._native._storage import Buffer, aligned
 
 _POOL_BYTES, _FEWEST_TILES, _MOST_TILES = 2**19, 8, 64
+_GROUP_BYTES = 2**14  # Of tiles that take turns. They stay in the first-level cache.
 _LARGEST_POOL = 2**26  # Bytes. To stay within them, a pool has even fewer tiles.
 _FIRST_PASSES, _MOST_PASSES = 4, 64  # They grow, since most rows that stop do so early.
 
@@ -27,6 +28,37 @@ def main_loop(emitter: Emitter, block: Block) -> Op | None:
     return max(filter(emitter.diverges, loops), key=lambda op: op.param.body.work(), default=None)
 
 
+def _without_schedule(op: Op) -> tuple[Op, dict[Var, Var], Block]:
+    """Take out of a loop its *schedule*: the small values that no row has any part in.
+
+    Returns the rest of the loop, the first value of each of the schedule's carries, and a block
+    whose outputs are their next values, and then the values that the rest reads.
+    """
+    loop, (go, *following) = op.param, op.param.body.outputs
+    firsts = dict(zip(loop.carries, op.inputs[1:], strict=False))
+    nexts = dict(zip(loop.carries, following, strict=True))
+    own = [v for v in firsts if not v.varies and v.size <= SMALL and not firsts[v].depth]
+    while True:
+        known, ops = set(own), []
+        for step in loop.body.ops:
+            small = step.name != "loop" and step.outputs[0].size <= SMALL
+            if small and all(var in known or not var.depth for var in step.inputs):
+                known.update(step.outputs)
+                ops.append(step)
+        if own == (own := [v for v in own if nexts[v] in known or not nexts[v].depth]):
+            break
+    places = [i for i, var in enumerate(loop.carries) if var not in known]
+    carries, kept = ([values[i] for i in places] for values in (loop.carries, loop.kept))
+    body = Block(
+        [o for o in loop.body.ops if o.outputs[0] not in known], [go, *map(nexts.get, carries)]
+    )
+    free = body.free(carries)
+    inputs = [op.inputs[0], *(firsts[var] for var in carries), *(v for v in free if v not in known)]
+    rest = Op("loop", inputs, [op.outputs[i] for i in places], Loop(body, carries, None, kept))
+    outputs = [*(nexts[var] for var in own), *(var for var in free if var in known)]
+    return rest, {var: firsts[var] for var in own}, Block(ops, outputs)
+
+
 class Pool:
     """Writes ``block``, with its loop ``op`` run in pools.
 
@@ -34,8 +66,14 @@ class Pool:
     """
 
     def __init__(self, emitter: Emitter, rows: Rows, block: Block, op: Op) -> None:
+        split = block.ops.index(op)
+        op, self._counters, self._schedule = _without_schedule(op)
         self._emitter, self._code, self._rows, self._op = emitter, emitter.code, rows, op
-        split, self._carries = block.ops.index(op), op.param.carries
+        self._tables = {
+            var: emitter.scratch.take(_MOST_PASSES * var.size, var.dtype, 1)
+            for var in self._schedule.outputs[len(self._counters) :]
+        }
+        self._carries = op.param.carries
         self._firsts = op.inputs[1 : 1 + len(self._carries)]
         self._after = Block(block.ops[split + 1 :], block.outputs)
         later = (*op.inputs[1 + len(self._carries) :], *self._after.free(op.outputs))
@@ -67,6 +105,7 @@ class Pool:
         self._stride = aligned(size)
         tiles = min(max(_POOL_BYTES // self._stride, _FEWEST_TILES), _MOST_TILES)
         self._tiles = max(min(tiles, _LARGEST_POOL // self._stride), 1)
+        self._group = max(_GROUP_BYTES // self._stride, 1)
         self._start = emitter.scratch.reserve(self._tiles * self._stride)
 
     def _in_tile(self, tile: Reg, place: Buffer) -> Buffer:
@@ -111,22 +150,54 @@ class Pool:
     def _drain(self, tiles: Reg) -> None:
         code, zero = self._code, self._code.constant(0, I64)
         used, done = code.variable(tiles), code.variable(zero)
+        counters = [self._emitter.variables(first, 1) for first in self._counters.values()]
         with code.repeat() as go_on_if:
             passes = (done.get() / 2 + _FIRST_PASSES).at_most(_MOST_PASSES)
             done.set(done.get() + passes)
+            self._tabulate(counters, passes)
             running = code.variable(zero)
-            with code.counted(0, used.get()) as tile:
-                frame = self._frame(tile)
-                with code.when((go := frame[self._going].load(0)).any()):
-                    running.set(running.get() + self._advance(frame, go, passes).count())
+            with code.counted(0, used.get(), self._group) as first:
+                last = (first + self._group).at_most(used.get())
+                running.set(running.get() + self._advance(first, last, passes))
             go_on_if(running.get() > 0)
             needed = self._tiles_for(running.get())
             with code.when(needed * 8 <= used.get() * 7):
                 self._pack(needed, used.get())
                 used.set(needed)
 
-    def _advance(self, frame: dict[Var, Buffer], go: Reg, passes: Reg) -> Reg:
-        """Take one tile through so many passes. Returns the lanes that want more."""
+    def _tabulate(self, counters: list[list[Variable]], passes: Reg) -> None:
+        emitter = self._emitter
+        with self._code.counted(0, passes) as turn:
+            emitter.bind(list(self._counters), counters)
+            with emitter.run(self._schedule):
+                for var, table in self._tables.items():
+                    for entry, reg in enumerate(emitter.table(var)):
+                        table.store(turn * var.size + entry, reg)
+                for counter, var in zip(counters, self._schedule.outputs, strict=False):
+                    for variable, reg in zip(counter, emitter.table(var), strict=True):
+                        variable.set(reg)
+
+    def _advance(self, first: Reg, last: Reg, passes: Reg) -> Reg:
+        """Take a group of tiles through so many passes. Returns how many rows want more.
+
+        They take turns, so that the processor can begin the next while one waits for a result.
+        """
+        code, emitter, zero = self._code, self._emitter, self._code.constant(0, I64)
+        emitter.spend(self._op.param.body.work() * self._group * _MOST_PASSES)
+        done, running = code.variable(zero), code.variable(zero)
+        with code.repeat() as go_on_if:
+            for var, table in self._tables.items():
+                emitter.hold(var, table.skipping(done.get() * var.size))
+            running.set(0)
+            with code.counted(first, last) as tile:
+                frame = self._frame(tile)
+                with code.when((go := frame[self._going].load(0)).any()):
+                    running.set(running.get() + self._pass(frame, go).count())
+            done.set(done.get() + 1)
+            go_on_if((running.get() > 0) & (done.get() < passes))
+        return running.get()
+
+    def _pass(self, frame: dict[Var, Buffer], go: Reg) -> Reg:
         code, emitter = self._code, self._emitter
         for var in self._fixed:
             emitter.hold(var, frame[var])
@@ -136,16 +207,11 @@ class Pool:
             else [code.variable(frame[var].load(entry)) for entry in range(var.size)]
             for var in self._carries
         ]
-        going, left = code.variable(go), code.variable(passes)
-        with code.repeat() as go_on_if:
-            emitter.spend(self._op.param.body.work())
-            going.set(go := emitter.turn(self._op, carries, going.get()))
-            left.set(left.get() - 1)
-            go_on_if(go.any() & (left.get() > 0))
+        go = emitter.turn(self._op, carries, go)
         for var, carry in zip(self._carries, carries, strict=True):
             for entry, variable in enumerate(carry if isinstance(carry, list) else ()):
                 frame[var].store(entry, variable.get())
-        frame[self._going].store(0, go := going.get())
+        frame[self._going].store(0, go)
         return go
 
     def _pack(self, needed: Reg, used: Reg) -> None:

@@ -14,7 +14,7 @@ from sgm_jax._inputs import _checks
 from sgm_jax._util import _packing, _tree
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets._base import ConvexSet, clearance, with_vectors
-from sgm_jax.sets._derivative import clip
+from sgm_jax.sets._derivative import between, clip
 
 
 class Box(ConvexSet):
@@ -145,7 +145,7 @@ def inner_bounds(lower: Array, upper: Array, width: Array) -> tuple[Array, Array
 
 
 def _inside(v: Array, lo: Array, hi: Array) -> Array:
-    return jnp.clip(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
+    return between(v, *inner_bounds(lo, hi, _tree.widen(hi) - _tree.widen(lo)))
 
 
 def _fill_none(bound: PyTree, infinity: float) -> PyTree:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from sgm_jax._inputs._checks import is_traced
 from sgm_jax._util._modes import entry_point
@@ -60,10 +61,16 @@ def _zero(leaf: Any) -> np.ndarray:
     return np.zeros(np.shape(leaf), np.float32)  # The narrowest, so that it widens nothing.
 
 
+def between(y: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """``jnp.clip`` for bounds that are not NaN. On a CPU it takes half the instructions."""
+    y = jnp.where(y < lower, lower, y)
+    return jnp.where(y > upper, upper, y)
+
+
 @jax.custom_jvp
 def _clip(y: Array, lower: Array, upper: Array) -> Array:
     """``jnp.clip``, whose derivative is also right for equal bounds and for infinite ones."""
-    return jnp.clip(y, lower, upper)
+    return between(y, lower, upper)
 
 
 @_clip.defjvp

@@ -15,6 +15,7 @@ from sgm_jax._util._struct import with_fields
 from sgm_jax._util._tree import PyTree
 from sgm_jax.sets import _slices
 from sgm_jax.sets._base import ConvexSet, clearance
+from sgm_jax.sets._derivative import between
 from sgm_jax.sets._geometry import less_normal, unlimited
 from sgm_jax.sets._michelot import project_in_metric, project_vector
 
@@ -168,6 +169,6 @@ class Simplex(ConvexSet):
             ratio = total / jnp.sum(v)
             v = v * jnp.where(abs(ratio - 1) > epsilon + _tree.eps(v), ratio, 1)
             ceiling = total * (1 - epsilon) if v.size > 1 else total
-            return jnp.clip(v, clearance(coarsest.dtype, total), ceiling)
+            return between(v, clearance(coarsest.dtype, total), ceiling)
 
         return self._map(repair, x)
