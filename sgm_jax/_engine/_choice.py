@@ -12,7 +12,7 @@ from sgm_jax._engine._runner import Runner
 
 Engine = Literal["auto", "xla", "native"]
 
-_LARGE_PRODUCT = 2**17  # Terms. From here on, XLA's blocked products are faster.
+_LARGE_PRODUCT = 2**22  # Terms. From here on, XLA's blocked products are faster.
 _SMALL_SCRATCH = 2**24  # Bytes that any process which has loaded JAX can spare.
 
 

@@ -13,7 +13,7 @@ from sgm_jax._util import _tree
 from sgm_jax._util._precision import full_precision
 from sgm_jax._util._tree import PyTree
 
-_LONG_POINT = 256  # Unknowns. A tile of such points would leave the cache, and one fills vectors.
+_LONG_POINT = 4096  # Unknowns. A tile of such points would leave the cache, and one fills vectors.
 
 
 class Runner:
