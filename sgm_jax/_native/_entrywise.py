@@ -24,16 +24,17 @@ def _as(kind: str, x: Reg) -> Reg:
 
 def _extremum(beats: Callable[[Reg, Reg], Reg]) -> Callable[[Reg, Reg], Reg]:
     def extremum(a: Reg, b: Reg) -> Reg:
-        # The first select is one instruction, and passes on a NaN in `b`. So `a` is the operand
-        # whose own test costs least.
-        if b.const is not None or b.width < a.width:
+        if b.const is not None:
             a, b = b, a
-        if a.dtype.kind != "f":
-            return beats(a, b).where(a, b)
-        if a.const == 0 and beats is operator.gt:
-            return (b <= 0).where(a, b)  # Not -0, whose reciprocal has the other sign.
-        best = beats(a, b).where(a, b)
-        return best if a.const is not None and not math.isnan(a.const) else a.ne(a).where(a, best)
+        best = beats(a, b).where(a, b)  # One instruction, which gives `b` on a tie or a NaN.
+        if a.dtype.kind != "f" or (a.const and not math.isnan(a.const)):
+            return best
+        if a.const == 0 and math.copysign(1, a.const) > 0:
+            return (b <= 0).where(a, b) if beats is operator.gt else best
+        # With the other order too, a NaN keeps its bits, and of two zeros the negative is less.
+        p, q = _as("u", best), _as("u", beats(b, a).where(b, a))
+        sign = 1 << 8 * a.dtype.itemsize - 1
+        return (p | q if beats is operator.lt else (p | q) ^ (p ^ q) & sign).bits(a.dtype)
 
     return extremum
 
