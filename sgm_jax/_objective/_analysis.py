@@ -19,7 +19,6 @@ from sgm_jax._tracing import _jaxprs
 from sgm_jax._util._inlining import with_jit
 from sgm_jax._util._tree import PyTree
 
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 _VECTORS = {"eigh": slice(0, 1), "svd": slice(1, 3)}  # Among the outputs.
 
 _Pairs = list[tuple[Array, Array | None]]  # Values with their errors, as a loop carries them.
@@ -54,7 +53,7 @@ class _Run:
             found.extend([] if ties is None else [ties])
             return outputs
 
-        outputs = _jaxprs.interpret(closed, args, apply, _stored)
+        outputs = _jaxprs.interpret(closed, args, apply, _constant)
         return outputs, sum(found, jnp.zeros((), jnp.uint32))
 
     def equation(
@@ -63,9 +62,9 @@ class _Run:
         name, values, watch = eqn.primitive.name, [a.value for a in inputs], any(felt)
         if not any(a.varies for a in inputs):
             return list(map(Rounded, _jaxprs.apply(eqn, values))), None
-        if name in _CALLS:
-            return self.jaxpr(eqn.params.get("call_jaxpr") or eqn.params["jaxpr"], inputs, watch)
-        if name in ("scan", "while", "cond"):
+        if (callee := _jaxprs.callee(eqn)) is not None:
+            return self.jaxpr(callee, inputs, watch)
+        if name in _jaxprs.CONTROL_FLOW:
             with with_jit():
                 pairs, ties = getattr(self, f"through_{name}")(eqn, inputs, watch)
             return _unpack(pairs), ties
@@ -133,9 +132,7 @@ class _Run:
         return lax.while_loop(lambda loop: loop[0], step, start)[1:]
 
 
-def _stored(value: Any) -> Rounded:
-    if isinstance(value, Rounded):
-        return value
+def _constant(value: Any, var: Any, reader: Any) -> Rounded:
     # Data are frozen too, for a caller who differentiates the whole solve.
     return Rounded(lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value)
 

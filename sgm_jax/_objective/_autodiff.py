@@ -71,9 +71,8 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     if _has_rule(eqn):
         arrays = (jnp.asarray(v, eqn.outvars[0].aval.dtype) for v in inputs)
         return [_RULES[eqn.primitive.name](eqn.params, *arrays)]
-    inner = eqn.params.get("jaxpr") if eqn.primitive.name == "jit" else None
-    if inner is not None and any(map(_has_rule, _jaxprs.equations(inner.jaxpr))):
-        return _jaxprs.interpret(inner, inputs, _apply)
+    if eqn.primitive.name == "jit" and any(map(_has_rule, _jaxprs.within(eqn))):
+        return _jaxprs.interpret(_jaxprs.callee(eqn), inputs, _apply)
     return _jaxprs.apply(eqn, inputs)
 
 
@@ -86,7 +85,7 @@ def _apply_to_norms(eqn: Any, inputs: list[Any], squares: dict[int, Array]) -> l
     name, known = eqn.primitive.name, [id(v) in squares for v in inputs]
     if name == "jit":
         apply = functools.partial(_apply_to_norms, squares=squares)
-        return _jaxprs.interpret(eqn.params["jaxpr"], inputs, apply)
+        return _jaxprs.interpret(_jaxprs.callee(eqn), inputs, apply)
     if name == "sqrt" and all(known):
         zero = inputs[0] == 0
         return [jnp.where(zero, 0, lax.sqrt(jnp.where(zero, 1, inputs[0])))]

@@ -20,7 +20,6 @@ from sgm_jax._util._tree import PyTree
 
 _EXTREMA = {"max", "min", "reduce_max", "reduce_min"}
 _COPIES = {"reshape", "broadcast_in_dim", "stop_gradient"}
-_CONTROL_FLOW = {"scan", "while", "cond", "remat2", "checkpoint", "closed_call"}
 
 
 class _Extremum(NamedTuple):
@@ -41,8 +40,9 @@ def _run(closed: Any, *args: Any) -> list[Any]:
     def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
         name = eqn.primitive.name
         if name == "jit" and _mentions(eqn, _EXTREMA | {"eq"}):
-            return _jaxprs.interpret(eqn.params["jaxpr"], inputs, apply)
-        if name in _CONTROL_FLOW and _mentions(eqn, _EXTREMA):
+            return _jaxprs.interpret(_jaxprs.callee(eqn), inputs, apply)
+        plain_call = _jaxprs.callee(eqn) is not None and name not in _jaxprs.CUSTOM_RULES
+        if (plain_call or name in _jaxprs.CONTROL_FLOW) and _mentions(eqn, _EXTREMA):
             eqn = eqn.replace(params={k: _mended(v) for k, v in eqn.params.items()})
         outputs = _jaxprs.apply(eqn, inputs)
         if name in _EXTREMA and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
@@ -59,8 +59,7 @@ def _run(closed: Any, *args: Any) -> list[Any]:
 
 
 def _mentions(eqn: Any, names: set[str]) -> bool:
-    inner = (e for jaxpr in core.jaxprs_in_params(eqn.params) for e in _jaxprs.equations(jaxpr))
-    return any(e.primitive.name in names for e in inner)
+    return any(inner.primitive.name in names for inner in _jaxprs.within(eqn))
 
 
 def _mended(param: Any) -> Any:

@@ -42,28 +42,23 @@ class _Kind(enum.IntEnum):
 
 
 def may_have_kinks(fun: Callable[[PyTree], Array], x: PyTree) -> bool:
-    jaxpr = jax.make_jaxpr(fun)(x).jaxpr
-    return _through(jaxpr, [_Kind.ROOM] * len(jaxpr.invars)) == [_Kind.KINKED]
+    traced = jax.make_jaxpr(fun)(x)
+    return _through(traced, [_Kind.ROOM] * len(traced.in_avals)) == [_Kind.KINKED]
 
 
 def _through(jaxpr: Any, inputs: Sequence[_Kind]) -> list[_Kind]:
-    kinds = dict(zip(jaxpr.invars, inputs, strict=True))
+    return _jaxprs.interpret(jaxpr, inputs, _outputs, _constant)
 
-    def read(var: Any) -> _Kind:
-        if isinstance(var, core.Literal):
-            return _Kind.UNDEFINED if np.all(np.isposinf(np.real(var.val))) else _Kind.CONSTANT
-        return kinds.get(var, _Kind.CONSTANT)
 
-    for eqn in jaxpr.eqns:
-        kinds.update(zip(eqn.outvars, _outputs(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+def _constant(value: Any, var: Any, reader: Any) -> _Kind:
+    infinite = isinstance(var, core.Literal) and np.all(np.isposinf(np.real(value)))
+    return _Kind.UNDEFINED if infinite else _Kind.CONSTANT
 
 
 def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
     name, worst = eqn.primitive.name, max(inputs, default=_Kind.CONSTANT)
-    inner = list(core.jaxprs_in_params(eqn.params))
     if name == "jit" and eqn.params["name"] not in _SMOOTH_CALLS:
-        return _through(inner[0], inputs)
+        return _through(_jaxprs.callee(eqn), inputs)
     if name == "select_n" and _Kind.UNDEFINED in inputs:
         kind = max(inputs[1:]) if max(inputs[1:]) > _Kind.CONSTANT else _Kind.UNDEFINED
     elif worst <= _Kind.CONSTANT:
@@ -77,8 +72,8 @@ def _outputs(eqn: Any, inputs: list[_Kind]) -> list[_Kind]:
     elif eqn.params.get("name") in _SMOOTH_CALLS:
         kind = _Kind.SMOOTH
     elif name == "custom_jvp_call":
-        return _through(inner[0], inputs)
-    elif any(e.primitive.name in _KINKED | _ROOTS for j in inner for e in _jaxprs.equations(j)):
+        return _through(_jaxprs.callee(eqn), inputs)
+    elif any(e.primitive.name in _KINKED | _ROOTS for e in _jaxprs.within(eqn)):
         kind = _Kind.KINKED
     elif name == "exp":
         kind = _Kind.POSITIVE

@@ -25,7 +25,6 @@ from jax.extend import core
 from sgm_jax._tracing import _jaxprs
 
 _MOST_SCALARS = 64  # Each argument slows a call, and an unrolled loop may hold thousands.
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _RUN_LATER = ("custom_vjp_call", "pure_callback", "io_callback")
 _BORROWED = "borrowed"  # Marks the contents of an array that its owner can still change.
 _PLAIN = frozenset({type(None), bool, int, str})
@@ -93,40 +92,31 @@ class _Walk:
         self.key: list[Hashable] = []
 
     def visit(self, traced: Any, inputs: Iterable[int]) -> tuple[int, ...]:
-        jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-        known = [self.constant(c, v.aval) for c, v in zip(consts, jaxpr.constvars, strict=False)]
-        slot_of = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*known, *inputs), strict=True))
+        return tuple(_jaxprs.interpret(traced, inputs, self.equation, self.constant))
 
-        def read(var: Any, primitive: str = "") -> int:
-            if isinstance(var, core.Literal):
-                return self.constant(var.val, var.aval, self.suits_an_argument(var, primitive))
-            return slot_of[var]
+    def equation(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        if eqn.primitive.name == "jit" and _holds_arrays(callee := _jaxprs.callee(eqn)):
+            return self.visit(callee, inputs)
+        reads, writes = tuple(inputs), [next(self.slots) for _ in eqn.outvars]
+        # Without its inputs, or a cached form would keep their data alive.
+        self.steps.append((eqn.replace(invars=[]), reads, writes))
+        self.key.append((eqn.primitive, reads, eqn.ctx, _parameters(eqn, self.rules)))
+        return writes
 
-        for eqn in jaxpr.eqns:
-            name = eqn.primitive.name
-            reads = tuple([read(var, name) for var in eqn.invars])
-            if name == "jit" and _holds_arrays(eqn.params["jaxpr"]):
-                writes: Sequence[int] = self.visit(eqn.params["jaxpr"], reads)
-            else:
-                writes = [next(self.slots) for _ in eqn.outvars]
-                # Without its inputs, or a cached form would keep their data alive.
-                self.steps.append((eqn.replace(invars=[]), reads, writes))
-                self.key.append((eqn.primitive, reads, eqn.ctx, _parameters(eqn, self.rules)))
-            slot_of.update(zip(eqn.outvars, writes, strict=True))
-        return tuple(map(read, jaxpr.outvars))
-
-    def suits_an_argument(self, literal: Any, primitive: str) -> bool:
-        if literal.aval.shape:
+    def suits_an_argument(self, literal: Any, reader: Any) -> bool:
+        if not isinstance(literal, core.Literal) or literal.aval.shape:
             return True
         if len(self.constants or ()) >= _MOST_SCALARS:
             return False
         if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
             return False  # An index or a count, around which XLA lays out its code.
         # As constants, such powers become a few products and roots, with no branch.
-        return primitive != "pow" or literal.val not in (-2, -1, -0.5, 0.5, 1.5, 2, 3)
+        is_power = reader is not None and reader.primitive.name == "pow"
+        return not is_power or literal.val not in (-2, -1, -0.5, 0.5, 1.5, 2, 3)
 
-    def constant(self, value: Any, aval: Any, as_argument: bool = True) -> int:
-        if self.constants is None or not as_argument:
+    def constant(self, value: Any, var: Any, reader: Any) -> int:
+        aval = var.aval
+        if self.constants is None or not self.suits_an_argument(var, reader):
             slot = next(self.slots)
             self.fixed[slot] = value
             self.key.append((slot, aval, _contents(value)))
@@ -150,15 +140,15 @@ def _holds_arrays(traced: Any) -> bool:
 
 
 def _parameters(eqn: Any, rules: bool) -> Hashable:
-    name, params = eqn.primitive.name, eqn.params
+    name, params, callee = eqn.primitive.name, eqn.params, _jaxprs.callee(eqn)
     if name == "jit":
-        if (form := _jitted_forms.get(params["jaxpr"])) is None:
-            form = Form(params["jaxpr"], rules=rules)
+        if (form := _jitted_forms.get(callee)) is None:
+            form = Form(callee, rules=rules)
             if rules:
-                _jitted_forms[params["jaxpr"]] = form
+                _jitted_forms[callee] = form
         return form, _value([v for k, v in params.items() if k not in ("jaxpr", "name")], rules)
-    if name in _CUSTOM_RULES and "call_jaxpr" in params:
-        return Form(params["call_jaxpr"], rules=rules), rules and _derivative(eqn)
+    if name in _jaxprs.CUSTOM_RULES and callee is not None:
+        return Form(callee, rules=rules), rules and _derivative(eqn)
     return tuple([(key, _value(value, rules)) for key, value in params.items()])
 
 

@@ -12,14 +12,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-# What a step needs of derivatives is taken by now, so a custom rule is just a call.
-_CALLS = {
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-}
+from sgm_jax._tracing import _jaxprs
 
 
 class Node(NamedTuple):
@@ -45,30 +38,20 @@ class Graph:
         literals: dict[int, Any] = {}
         known: dict[int, Any] = {}
 
-        def hold(store: dict[int, Any], value: Any) -> int:
+        def hold(value: Any, var: Any, reader: Any) -> int:
+            store = literals if isinstance(var, core.Literal) else known
             store[number := next(numbers)] = value
             return number
 
-        def inline(closed: Any, inputs: Sequence[int]) -> tuple[int, ...]:
-            body = getattr(closed, "jaxpr", closed)
-            consts = [hold(known, value) for value in getattr(closed, "consts", ())]
-            names = dict(zip((*body.constvars, *body.invars), (*consts, *inputs), strict=True))
-
-            def read(var: Any) -> int:
-                return hold(literals, var.val) if isinstance(var, core.Literal) else names[var]
-
-            for eqn in body.eqns:
-                reads = tuple(map(read, eqn.invars))
-                if (callee := eqn.params.get(_CALLS.get(eqn.primitive.name))) is not None:
-                    writes = inline(callee, reads)
-                else:
-                    writes = tuple(next(numbers) for _ in eqn.outvars)
-                    nodes.append(Node(eqn, reads, writes))
-                names.update(zip(eqn.outvars, writes, strict=True))
-            return tuple(map(read, body.outvars))
+        def add(eqn: Any, reads: list[int]) -> Sequence[int]:
+            # What a step needs of derivatives is taken by now, so a custom rule is just a call.
+            if (callee := _jaxprs.callee(eqn)) is not None:
+                return _jaxprs.interpret(callee, reads, add, hold)
+            nodes.append(Node(eqn, tuple(reads), tuple([next(numbers) for _ in eqn.outvars])))
+            return nodes[-1].outputs
 
         inputs = tuple(next(numbers) for _ in getattr(jaxpr, "jaxpr", jaxpr).invars)
-        outputs = inline(jaxpr, inputs)
+        outputs = tuple(_jaxprs.interpret(jaxpr, inputs, add, hold))
         return cls(inputs, outputs, _needed(nodes, outputs), literals, known)
 
     def run(

@@ -1,9 +1,21 @@
-"""Runs a traced function again, with other rules for some of its primitives."""
+"""The walk over a jaxpr, which runs it again with other rules or on other kinds of value."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
+
+# The primitives that hold a call, and the parameter in which each holds it.
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+CONTROL_FLOW = ("cond", "scan", "while")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def bind(eqn: Any, *inputs: Any) -> Any:
@@ -23,29 +35,49 @@ def closed(jaxpr: Any) -> Any:
     return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
 
 
+def callee(eqn: Any) -> Any:
+    """The jaxpr that ``eqn`` calls once on its inputs, or ``None``. Its value is that call's."""
+    return eqn.params.get(_CALLS.get(eqn.primitive.name))
+
+
 def interpret(
-    closed: Any,
-    args: Any,
-    apply: Callable[[Any, list[Any]], list[Any]],
-    store: Callable[[Any], Any] = lambda value: value,
+    jaxpr: Any,
+    inputs: Iterable[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+    constant: Callable[[Any, Any, Any], Any] = lambda value, var, reader: value,
 ) -> list[Any]:
-    """Run a closed jaxpr with ``apply`` for each equation. Each value passes through ``store``."""
-    jaxpr = closed.jaxpr
-    inputs = map(store, (*closed.consts, *args))
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
+    """The outputs of ``jaxpr``, where values may be of any kind, such as arrays or labels.
 
-    def read(var: Any) -> Any:
-        return store(var.val) if isinstance(var, core.Literal) else values[var]
+    Args:
+        jaxpr: Closed, or else open, and then ``inputs`` begin with its constants.
+        inputs: The value of each input.
+        apply: Gives the values of an equation's outputs from those of its inputs.
+        constant: Gives the value of a constant from its array, its variable and, for a literal,
+            the equation that reads it. That is ``None`` for an output.
+    """
+    body, consts = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+    known = [constant(c, var, None) for c, var in zip(consts, body.constvars, strict=False)]
+    values = dict(zip((*body.constvars, *body.invars), (*known, *inputs), strict=True))
 
-    for eqn in jaxpr.eqns:
-        outputs = apply(eqn, [read(var) for var in eqn.invars])
-        values.update(zip(eqn.outvars, map(store, outputs), strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    def read(variables: Sequence[Any], reader: Any) -> list[Any]:
+        return [
+            constant(var.val, var, reader) if isinstance(var, core.Literal) else values[var]
+            for var in variables
+        ]
+
+    for eqn in body.eqns:
+        values.update(zip(eqn.outvars, apply(eqn, read(eqn.invars, eqn)), strict=True))
+    return read(body.outvars, None)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """The equations of ``jaxpr`` and of all the jaxprs within it."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+        yield from within(eqn)
+
+
+def within(eqn: Any) -> Iterator[Any]:
+    """The equations of all the jaxprs that ``eqn`` holds."""
+    for inner in core.jaxprs_in_params(eqn.params):
+        yield from equations(inner)
