@@ -79,6 +79,8 @@ def alike(trees: Sequence[PyTree]) -> list[list[int]]:
 
 def stack(trees: Sequence[PyTree]) -> PyTree:
     def stacked(*leaves: Any) -> Any:
+        if all(leaf is leaves[0] for leaf in leaves):
+            return lax.broadcast(jnp.asarray(leaves[0]), (len(leaves),))
         known = all(isinstance(leaf, np.generic) for leaf in leaves)
         return np.stack(leaves) if known else jnp.stack(leaves)
 

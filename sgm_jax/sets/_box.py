@@ -47,14 +47,7 @@ class Box(ConvexSet):
     def _map(self, fn: Callable[[Array, Array, Array], Array], x: PyTree) -> PyTree:
         """Apply ``fn(leaf, lower, upper)`` to each leaf, with bounds of its shape and dtype."""
         x = _checks.point("x", x)
-        return jax.tree.map(fn, x, *self._sides(x))
-
-    def _sides(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            raise TypeError("Box holds real points, but got a complex array.")
-        lower = _tree.cast_like(_checks.broadcast("lower", self.lower, x), x)
-        upper = _tree.cast_like(_checks.broadcast("upper", self.upper, x), x)
-        return lower, upper
+        return jax.tree.map(fn, x, *_sides(self.lower, self.upper, x))
 
     def _for_vector(self, like: PyTree) -> ConvexSet:
         return with_vectors(self, like, jax.tree.leaves(like)[0].dtype, "lower", "upper")
@@ -75,17 +68,19 @@ class Box(ConvexSet):
             raise ValueError("An unbounded Box has no uniform law. Give it finite bounds.")
         like = _checks.point("like", like)
         leaves, structure = _tree.flatten(like)
-        sides = map(jax.tree.leaves, self._sides(like))
+        sides = [_checks.paired(name, getattr(self, name), like) for name in ("lower", "upper")]
+        columns = [*([bound for bound, _ in side] for side in sides), leaves]
 
-        def draw(key: Array, lo: Array, hi: Array) -> Array:
+        def draw(key: Array, lower: Any, upper: Any, leaf: Array) -> Array:
+            lo, hi = _sides(lower, upper, leaf)
             u = jax.random.uniform(key, lo.shape, _tree.scalar_dtype(lo))
             v = ((1 - u) * _tree.widen(lo) + u * _tree.widen(hi)).astype(lo.dtype)
             return _inside(v, lo, hi) if type(self) is Box else v
 
         if len(leaves) == 1:
-            drawn = list(map(draw, [key], *sides))
+            drawn = list(map(draw, [key], *columns))
         else:
-            drawn = _packing.map_with_keys(draw, jax.random.split(key, len(leaves)), *sides)
+            drawn = _packing.map_with_keys(draw, jax.random.split(key, len(leaves)), *columns)
         x = structure.unflatten(drawn)
         return x if type(self) is Box else self.nudge(x)  # A subclass may have its own.
 
@@ -109,10 +104,18 @@ class Box(ConvexSet):
         return self._map(_inside, x)
 
     def entrywise_bounds(self, like: PyTree) -> tuple[PyTree, PyTree]:
-        return self._sides(_checks.point("like", like))
+        return _sides(self.lower, self.upper, _checks.point("like", like))
 
     def fixed_entries(self, like: PyTree) -> PyTree | None:
         return equal_bounds(self.lower, self.upper, like)
+
+
+def _sides(lower: PyTree, upper: PyTree, x: PyTree) -> tuple[PyTree, PyTree]:
+    """The bounds in the structure, shapes and dtypes of ``x``."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise TypeError("Box holds real points, but got a complex array.")
+    lower, upper = _checks.broadcast("lower", lower, x), _checks.broadcast("upper", upper, x)
+    return _tree.cast_like(lower, x), _tree.cast_like(upper, x)
 
 
 def strictly_between(v: Array, lower: Array, upper: Array) -> Array:
