@@ -12,6 +12,8 @@ _LAYOUT = "_layout"
 
 
 def _is_static(value: object) -> bool:
+    if value is None or type(value) is float:
+        return False
     if callable(value):
         return jax.tree_util.all_leaves([value])
     if type(value) is tuple and value:  # A shape, or axes.
@@ -61,8 +63,8 @@ class Struct:
         names, static = fields.get(_LAYOUT, ((), ()))
         if len(fields) != len(names) + len(static) + 1 or _LAYOUT not in fields:
             own = sorted(fields.keys() - {_LAYOUT})
-            names = tuple(k for k in own if not _is_static(fields[k]))
-            fields[_LAYOUT] = names, tuple((k, fields[k]) for k in own if k not in names)
+            names = tuple([k for k in own if not _is_static(fields[k])])
+            fields[_LAYOUT] = names, tuple([(k, fields[k]) for k in own if k not in names])
         return [fields[k] for k in names], fields[_LAYOUT]
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:

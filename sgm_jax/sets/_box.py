@@ -1,6 +1,7 @@
 """Boxes."""
 
 import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -125,7 +126,7 @@ def strictly_between(v: Array, lower: Array, upper: Array) -> Array:
 
 def equal_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> PyTree | None:
     """`ConvexSet.fixed_entries` for a set with these bounds. Traced ones may be equal anywhere."""
-    if not _checks.is_traced((lower, upper)) and _always(np.less, lower, upper):
+    if not _checks.is_traced((lower, upper)) and _always(operator.lt, lower, upper):
         return None
     return evaluate(_are_equal, lower, upper, _checks.point("like", like))
 
@@ -170,6 +171,8 @@ def _has_room(lower: Any, upper: Any) -> Any:
 
 def _always(test: Callable[[Any, Any], Any], lower: PyTree, upper: PyTree) -> bool:
     """Whether ``test`` holds for all pairs of concrete bounds."""
+    if type(lower) is type(upper) is float:
+        return bool(test(lower, upper))
 
     def holds(lo: PyTree, hi: PyTree) -> bool:
         pairs = ((a, b) for a in jax.tree.leaves(lo) for b in jax.tree.leaves(hi))
