@@ -180,8 +180,8 @@ def without_compiling(fn: Callable[[Any], Any], array: Any) -> Any:
     """``fn(array)``, which means the same in NumPy and JAX. NumPy does it for an array on a CPU."""
     if not isinstance(array, Array) or isinstance(array, jax.core.Tracer) or is_tracing():
         return fn(array)
-    place = array.sharding
-    if not isinstance(place, jax.sharding.SingleDeviceSharding) or array.device.platform != "cpu":
+    place, platform = array.sharding, next(iter(array.devices())).platform
+    if not isinstance(place, jax.sharding.SingleDeviceSharding) or platform != "cpu":
         return fn(array)
     with np.errstate(all="ignore"):
         result = np.array(fn(np.asarray(array)))

@@ -104,11 +104,12 @@ class _Walk:
         return writes
 
     def suits_an_argument(self, literal: Any, reader: Any) -> bool:
-        if not isinstance(literal, core.Literal) or literal.aval.shape:
+        aval = literal.aval
+        if not isinstance(literal, core.Literal) or aval.shape:
             return True
         if len(self.constants or ()) >= _MOST_SCALARS:
             return False
-        if not jnp.issubdtype(literal.aval.dtype, jnp.inexact):
+        if not jnp.issubdtype(aval.dtype, jnp.inexact):
             return False  # An index or a count, around which XLA lays out its code.
         # As constants, such powers become a few products and roots, with no branch.
         is_power = reader is not None and reader.primitive.name == "pow"

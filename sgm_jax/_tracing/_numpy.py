@@ -18,7 +18,7 @@ def _entrywise(fn: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *operands, **_: fn(*operands)
 
 
-_ENTRYWISE = {
+_ENTRYWISE: dict[str, Any] = {
     "abs": np.abs,
     "add": np.add,
     "and": np.bitwise_and,
