@@ -263,11 +263,11 @@ class Emitter:
         self.bind(loop.carries, carries)
         with self.run(loop.body, loop.carries):
             large = []
-            for var, carry, own in zip(following, carries, masked, strict=True):
+            for old, new, carry, own in zip(loop.carries, following, carries, masked, strict=True):
                 if isinstance(carry, Buffer):
-                    large.append((var, carry))
+                    large.append((new, carry))
                     continue
-                for variable, new in zip(carry, self.table(var), strict=True):
-                    variable.set(go.where(new, variable.get()) if own else new)
+                for variable, *regs in zip(carry, self.table(new), self.table(old), strict=True):
+                    variable.set(go.where(*regs) if own else regs[0])
             self.write(large)
             return go & self.read(go_on)

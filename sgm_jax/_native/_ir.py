@@ -68,13 +68,14 @@ def _operator(name: str, reflected: bool = False) -> Callable[["Reg", Any], "Reg
 class Reg:
     """A scalar, or a vector of ``width`` numbers. ``const`` is its value, if that is known."""
 
-    __slots__ = ("code", "const", "dtype", "name", "type", "width")
+    __slots__ = ("choice", "code", "const", "dtype", "name", "type", "width")
 
     def __init__(
         self, code: "Code", name: str, dtype: np.dtype, width: int = 1, const: Any = None
     ) -> None:
         self.code, self.name, self.dtype, self.width, self.const = code, name, dtype, width, const
         self.type = type_of(dtype, width)
+        self.choice: tuple[Reg, Reg, Reg] | None = None  # The operands, if `where` made it.
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -107,9 +108,13 @@ class Reg:
         then, otherwise = self.code.alike(then, otherwise)
         if self.const is not None or then is otherwise:
             return then if self.const else otherwise
+        if then.choice and then.choice[2] is otherwise and then.choice[0].width == self.width:
+            return (self & then.choice[0]).where(then.choice[1], otherwise)
         width = max(self.width, then.width)
         text = f"select {self}, {then.spread(width)}, {otherwise.spread(width)}"
-        return self.code.pure(text, then.dtype, width)
+        chosen = self.code.pure(text, then.dtype, width)
+        chosen.choice = self, then, otherwise
+        return chosen
 
     def fma(self, factor: Any, term: Any) -> "Reg":
         """``self * factor + term``, rounded once where the processor can."""
@@ -207,7 +212,7 @@ class Code:
         self._stack: list[str] = []
         self._lines: list[str] = []
         self._constants: dict[Hashable, Reg] = {}
-        self._numbers, self._label = itertools.count(), "entry"
+        self._numbers, self._label, self._writes = itertools.count(), "entry", 0
         self.active = self.constant(True, BOOL)
 
     def text(self, signature: str) -> str:
@@ -215,6 +220,8 @@ class Code:
         return "\n".join((*self.declarations.values(), f"define {signature} {{", *body, "}"))
 
     def do(self, instruction: str) -> None:
+        """An instruction with no result, which may write to memory."""
+        self._writes += 1
         self._lines.append(instruction)
 
     def emit(self, instruction: str) -> str:
@@ -232,6 +239,12 @@ class Code:
     def pure(self, instruction: str, dtype: np.dtype, width: int) -> Reg:
         """As `named`, for a number."""
         if (reg := self.known.get(key := (instruction, dtype))) is None:
+            reg = self.known[key] = Reg(self, self.emit(instruction), dtype, width)
+        return reg
+
+    def load(self, instruction: str, dtype: np.dtype, width: int) -> Reg:
+        """As `pure`, until memory may have changed."""
+        if (reg := self.known.get(key := (instruction, dtype, self._label, self._writes))) is None:
             reg = self.known[key] = Reg(self, self.emit(instruction), dtype, width)
         return reg
 

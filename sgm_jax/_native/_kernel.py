@@ -18,9 +18,10 @@ from sgm_jax._native._runtime import Runtime
 from sgm_jax._native._storage import ALIGNMENT, Scratch
 from sgm_jax._native._sweeps import Sweeps
 
+# Without `alignstack`, a spilled vector would lie across two cache lines.
 _SIGNATURE = (
     "void @kernel(i8** %arrays, i64 %rows, i8* noalias %scratch, i64 %poll) nounwind "
-    '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
+    'alignstack(64) "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 )
 _WORD = ctypes.c_void_p
 _FUNCTION = ctypes.PYFUNCTYPE(None, _WORD, ctypes.c_int64, _WORD, ctypes.py_object)

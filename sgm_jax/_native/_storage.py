@@ -100,13 +100,13 @@ class Buffer:
         code, (pointer, width, adjacent) = self.code, self._locate(place)
         vector = type_of(self.held, width)
         if adjacent:
-            name = code.emit(f"load {vector}, {pointer}, align {self.held.itemsize}")
+            text = f"load {vector}, {pointer}, align {self.held.itemsize}"
         else:
             every = code.constant(True, BOOL, width)
             callee = f"{vector} @llvm.masked.gather.{self._mangled(width)}"
             code.declare(callee, pointer.rpartition(" ")[0], "i32", every.type, vector)
-            name = code.emit(f"call {callee}({pointer}, i32 1, {every}, {vector} undef)")
-        return Reg(code, name, self.held, width).to(self.dtype)
+            text = f"call {callee}({pointer}, i32 1, {every}, {vector} undef)"
+        return code.load(text, self.held, width).to(self.dtype)
 
     def store(self, place: Index, value: Reg, mask: Reg | None = None) -> None:
         """Write the lanes of ``mask``, or all."""

@@ -59,7 +59,8 @@ class LipschitzFree(Rule):
 
     def _alpha(self, memory: Array, s: Array, norm: Array, beta: Array, setting: Setting) -> _Alpha:
         decay = s ** (jnp.asarray(self.a, s.dtype) / 2)
-        largest = jnp.maximum(memory, norm * (jnp.sqrt(s) / decay))
+        newest = norm * (jnp.sqrt(s) / decay)
+        largest = jnp.where(memory > newest, memory, newest)  # One instruction, unlike `maximum`.
         return setting.radius / decay / _nonzero(largest), largest
 
     def _valid(self, alpha: Array, setting: Setting) -> Array:
