@@ -1,18 +1,22 @@
 """Chooses the engine that runs a job."""
 
-import functools
-from typing import Any, Literal, get_args
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar, get_args
 
 import jax
 from jax.sharding import Mesh
 
 from sgm_jax import _native
+from sgm_jax._engine import _runner
 from sgm_jax._engine._programs import Job
 from sgm_jax._engine._runner import Runner
 
 Engine = Literal["auto", "xla", "native"]
+Made = TypeVar("Made")
 
 _LARGE_PRODUCT = 2**22  # Terms. From here on, XLA's blocked products are faster.
+# So few trials leave most lanes of a wide tile idle. So much work repays a narrower kernel.
+_FEW_TRIALS, _LONG_TRIAL = 32, 2**24
 _SMALL_SCRATCH = 2**24  # Bytes that any process which has loaded JAX can spare.
 
 
@@ -23,21 +27,18 @@ def check(engine: Any) -> Engine:
     return engine  # type: ignore[return-value]
 
 
-def native_runner(job: Job, engine: Engine, mesh: Mesh | None = None) -> Runner | None:
+def native_runner(job: Job, engine: Engine, trials: int, mesh: Mesh | None = None) -> Runner | None:
     """The native engine's code for ``job``, or ``None`` if XLA is to run it.
 
-    ``mesh`` has the devices that the user has asked for, if any.
+    Args:
+        trials: How many this process will run.
+        mesh: The devices that the user has asked for, if any.
     """
     if engine == "xla":
         return None
-    found = _obstacle(job, mesh) or job.kept(
-        ("native", engine), functools.partial(_built, job, engine)
-    )
+    found = _obstacle(job, mesh) or _runner_or_reason(job, engine, trials)
     if isinstance(found, Runner):
-        needed = found.kernel.scratch
-        if needed < _SMALL_SCRATCH or needed <= job.room():
-            return found
-        found = f"it needs {needed / 1e9:,.2f} GB of memory for each core"
+        return found
     if engine == "native":
         raise ValueError(
             f'engine="native" cannot run this job, because {found}. Use engine="auto" or "xla".'
@@ -57,12 +58,25 @@ def _obstacle(job: Job, mesh: Mesh | None) -> str | None:
     return None
 
 
-def _built(job: Job, engine: Engine) -> Runner | str:
-    """A runner that is ready for any thread, or why there is none."""
+def _runner_or_reason(job: Job, engine: Engine, trials: int) -> Runner | str:
+    lowered = job.kept("lowered", lambda: _or_reason(_runner.lower, job))
+    if isinstance(lowered, str):
+        return lowered
+    if engine == "auto" and job.kept("faster", lambda: _xla_is_faster(lowered.program)):
+        return "XLA is faster"
+    narrow = trials <= _FEW_TRIALS and lowered.work >= _LONG_TRIAL and job.row is not None
+    runner = job.kept(("runner", narrow), lambda: _or_reason(Runner, lowered, narrow))
+    if isinstance(runner, Runner) and _SMALL_SCRATCH < runner.kernel.scratch > job.room():
+        return f"it needs {runner.kernel.scratch / 1e9:,.2f} GB of memory for each core"
+    return runner
+
+
+def _or_reason(make: Callable[..., Made], *inputs: Any) -> Made | str:
     try:
-        runner = job.kept("runner", functools.partial(Runner, job))
-        if engine == "auto" and runner.program.largest_product >= _LARGE_PRODUCT:
-            return "XLA is faster"
-        return runner.kernel and runner
+        return make(*inputs)
     except _native.Unsupported as reason:
         return str(reason)
+
+
+def _xla_is_faster(program: _native.Program) -> bool:
+    return program.largest_product >= _LARGE_PRODUCT

@@ -27,7 +27,7 @@ _LEAST_TILES, _NARROWEST = 8, 32
 def solve_single(trial: Trial, key: Array | None, every: int, engine: Engine = "auto") -> Result:
     """One trial from the problem's own start, with no trial axis."""
     job = Job(Solve(trial, every, *key_fields(key)), None, _memory.default_device())
-    if runner := _choice.native_runner(job, engine):
+    if runner := _choice.native_runner(job, engine, 1):
         return jax.device_put(jax.tree.map(lambda v: v[0], runner(job.leaves, None)))
     try:
         if job.platform == "cpu":
@@ -56,7 +56,7 @@ def run(task: Task, rows: PyTree, engine: Engine, narrowest: int = 1) -> Result:
     trials = len(jax.tree.leaves(rows)[0])
     row = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), rows)
     job = Job(task, row, _memory.default_device(), traced=rows)
-    runner = _choice.native_runner(job, engine)
+    runner = _choice.native_runner(job, engine, trials)
     threaded = job.threaded and trials * (runner or job.plan).work >= _cores.THREADED_WORK
     workers = _cores.count() if threaded else 1
     if job.staged:

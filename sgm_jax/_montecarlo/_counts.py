@@ -81,7 +81,7 @@ class Counter:
         self, task: Study, trials: int, device: Any, mesh: Mesh | None, engine: Engine
     ) -> None:
         self.job = job = Job(task, _tasks.ROW, device)
-        self._runner = _choice.native_runner(job, engine, mesh)
+        self._runner = _choice.native_runner(job, engine, trials, mesh)
         devices = jax.local_devices(backend=device.platform)
         if mesh is None and len(devices) > 1 and not self._runner:
             mesh = Mesh(np.array(devices), ("trials",))

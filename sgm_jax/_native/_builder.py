@@ -125,8 +125,8 @@ class Builder:
             exact = first.const is not None and (dtype.kind == "f" or first.dtype.kind != "f")
             return self.constant(first.const, dtype) if exact else None
         if name == "select":
-            known = first.const is not None or inputs[1] is last
-            return (inputs[1] if first.const else last) if known else None
+            settled = first.const is not None or inputs[1] is last
+            return (inputs[1] if first.const else last) if settled else None
         if name in _FOLDED and first.const is not None and last.const is not None:
             with np.errstate(all="ignore"):
                 value = _FOLDED[name](*(var.dtype.type(var.const) for var in inputs))

@@ -148,11 +148,10 @@ class Program:
         return max((op.inputs[0].size for op in self.walk() if _has_matrix(op)), default=0)
 
     @property
-    def largest_shared_matrix(self) -> int:
-        """As `largest_product`, of a row's own array with one that all rows share."""
+    def has_shared_matrix(self) -> bool:
+        """Whether a row's own array is multiplied by a matrix that all rows share."""
         products = filter(_has_matrix, self.each.walk())
-        shared = (op for op in products if op.inputs[0].varies != op.inputs[1].varies)
-        return max((op.inputs[0].size for op in shared), default=0)
+        return any(op.inputs[0].varies != op.inputs[1].varies for op in products)
 
 
 def _has_matrix(op: Op) -> bool:

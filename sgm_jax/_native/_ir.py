@@ -152,7 +152,7 @@ class Reg:
         self.code.declare(callee, ones.type)
         return self.code.pure(f"call {callee}({ones})", I32, 1).to(I64)
 
-    def at_most(self, limit: int) -> "Reg":
+    def at_most(self, limit: "Reg | int") -> "Reg":
         return (self < limit).where(self, limit)
 
     def bits(self, dtype: np.dtype) -> "Reg":

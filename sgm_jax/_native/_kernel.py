@@ -23,6 +23,8 @@ _SIGNATURE = (
     "void @kernel(i8** %arrays, i64 %rows, i8* noalias %scratch, i64 %poll) nounwind "
     'alignstack(64) "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 )
+_MOST_INSTRUCTIONS = 1600  # For a tile of several vectors. LLVM takes about 0.1 ms for each.
+_CACHE_BYTES = 2**18  # For the largest array of a tile. A few such fit the second-level cache.
 _WORD = ctypes.c_void_p
 _FUNCTION = ctypes.PYFUNCTYPE(None, _WORD, ctypes.c_int64, _WORD, ctypes.py_object)
 
@@ -36,10 +38,29 @@ class Source:
     scratch: int
 
 
-def write(program: Program, target: Target, lanes: int | None = None) -> Source:
+def _vector(program: Program, target: Target) -> int:
+    """The floats in one of the processor's vectors."""
     wide = any(op.outputs[0].dtype == F64 for op in program.walk())
-    vector = target.vector_bytes // (8 if wide else 4)
-    lanes = lanes or (1 if program.by_entries else vector * _registers_for_a_value(program, target))
+    return target.vector_bytes // (8 if wide else 4)
+
+
+def best_lanes(program: Program, target: Target, narrow: bool = False) -> int:
+    """A tile of several vectors gives the processor other work while it waits for a result.
+
+    It also multiplies the code and the memory, so a large program has a ``narrow`` one.
+    """
+    if program.by_entries:
+        return 1
+    ops = list(program.each.walk())
+    largest = max((op.outputs[0].size for op in ops if op.name != "view"), default=1)
+    vectors = min(
+        _MOST_INSTRUCTIONS // (len(ops) + 1), _CACHE_BYTES // target.vector_bytes // largest
+    )
+    return _vector(program, target) * (1 if narrow or vectors < 2 else 2 if vectors < 4 else 4)
+
+
+def write(program: Program, target: Target, lanes: int | None = None) -> Source:
+    vector, lanes = _vector(program, target), lanes or best_lanes(program, target)
     code = Code()
     runtime, scratch = Runtime(code, target.is_x86, lanes), Scratch(code, "%scratch")
     sums = target.registers * 5 // 8 // max(lanes // vector, 1)
@@ -55,24 +76,20 @@ def write(program: Program, target: Target, lanes: int | None = None) -> Source:
     return Source(code.text(_SIGNATURE), lanes, scratch.size)
 
 
-def _registers_for_a_value(program: Program, target: Target) -> int:
-    """With several, the processor has other work while it waits for a result."""
-    ops = list(program.each.walk())
-    if len(ops) > 1000:
-        return 1
-    return 4
-
-
 def _nothing() -> None:
     """Python runs its signal handlers as it enters any function."""
 
 
 class Kernel:
-    """Machine code for ``program``. Any thread may call it, and several at once."""
+    """Machine code for ``program``. Any thread may call it, and several at once.
 
-    def __init__(self, program: Program, lanes: int | None = None) -> None:
+    The number of ``lanes`` changes no result, unless it is 1. By default it is the best for many
+    rows, or if the tiles are to be ``narrow``, for a few.
+    """
+
+    def __init__(self, program: Program, lanes: int | None = None, narrow: bool = False) -> None:
         target = _machine.host()
-        source = write(program, target, lanes)
+        source = write(program, target, lanes or best_lanes(program, target, narrow))
         self.lanes, self.scratch = source.lanes, source.scratch
         self._code = _machine.MachineCode(source.text, target)
         self._function, self._constants = _FUNCTION(self._code.address), program.constants

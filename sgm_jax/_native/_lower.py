@@ -214,13 +214,17 @@ def _by_its_implementation(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
     return call(g, traced, operands)
 
 
+def _unchanged(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
+    return list(operands)
+
+
 _UNCHANGED = """copy device_put name optimization_barrier random_clone sharding_constraint stage
     stop_gradient"""
 _RULES: dict[str, Rule] = {
     **_arithmetic.RULES,
     **_indexing.RULES,
     **_ordering.RULES,
-    **dict.fromkeys(_UNCHANGED.split(), lambda g, eqn, *operands: list(operands)),
+    **dict.fromkeys(_UNCHANGED.split(), _unchanged),
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
     "custom_vmap_call": lambda g, eqn, *operands: call(g, eqn.params["call"], operands),

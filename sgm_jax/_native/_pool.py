@@ -50,7 +50,8 @@ def _without_schedule(op: Op) -> tuple[Op, dict[Var, Var], Block]:
     places = [i for i, var in enumerate(loop.carries) if var not in known]
     carries, kept = ([values[i] for i in places] for values in (loop.carries, loop.kept))
     body = Block(
-        [o for o in loop.body.ops if o.outputs[0] not in known], [go, *map(nexts.get, carries)]
+        [o for o in loop.body.ops if o.outputs[0] not in known],
+        [go, *(nexts[var] for var in carries)],
     )
     free = body.free(carries)
     inputs = [op.inputs[0], *(firsts[var] for var in carries), *(v for v in free if v not in known)]

@@ -159,7 +159,8 @@ def _way(op: Op, number: int) -> int:
 
 def _store_endangered(block: Block, carries: Collection[Var], stored: set[Op]) -> None:
     """Store each output that reads a carry at another index, since that may be overwritten."""
-    in_place, endangered = {var for var in carries if var.size > SMALL}, set()
+    in_place = {var for var in carries if var.size > SMALL}
+    endangered: set[Var] = set()
     for op in block.ops:
         var = op.outputs[0]
         if op.name in ("update", "loop"):

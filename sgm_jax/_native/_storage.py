@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -92,7 +91,7 @@ class Buffer:
     width: int
     protected: bool = False
 
-    @functools.cached_property
+    @property
     def held(self) -> np.dtype:
         return I8 if self.dtype == BOOL else self.dtype
 
@@ -136,7 +135,7 @@ class Buffer:
         """A typed pointer, the lanes at it, and whether they are adjacent. If not, each has one."""
         code, scalar, width = self.code, type_of(self.held), self.width
         if isinstance(place, Ramp) and place.stride == 1:
-            place, width = place.first, place.width
+            width, place = place.width, place.first
         at = as_reg(code, place) * self.width
         if at.width > 1 and self.width > 1:
             at += code.numbers(range(self.width))

@@ -118,7 +118,7 @@ class Sweeps:
                 ((r, op) for r in rows for op in reductions), sums, strict=True
             ):
                 old, (term, *factor) = own.get(), (read(var, row.at) for var in op.inputs)
-                new = term.fma(*factor, old) if factor else OPERATIONS[op.param[0]](term, old)
+                new = term.fma(factor[0], old) if factor else OPERATIONS[op.param[0]](term, old)
                 own.set(new if row.fresh is None else row.fresh.where(new, old))
             for row in rows:
                 visit(row)
