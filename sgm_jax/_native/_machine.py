@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 from sgm_jax._native._graph import Unsupported
 
+# LLVM calls the C library for what a processor lacks, such as `floor`. Unless such calls go through
+# the global offset table, llvmlite's allocator reserves no room for them and ends the process.
+_FLAGS = '\n!llvm.module.flags = !{!0}\n!0 = !{i32 7, !"RtLibUseGOT", i32 1}'
+
 
 class Target(NamedTuple):
     """A processor, by LLVM's names."""
@@ -63,7 +67,7 @@ def _optimized(text: str, target: Target) -> tuple[Any, Any, Any]:
         cpu=target.cpu, features=target.features, opt=2, reloc="pic", codemodel="small", jit=True
     )
     context = llvm.create_context()  # LLVM frees constants only with their context.
-    module = llvm.parse_assembly(text, context)
+    module = llvm.parse_assembly(text + _FLAGS, context)
     module.verify()  # On a malformed module, the passes would end the process.
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     # The code is in vectors and loops of our own choice, so only one pass is worth its time.
