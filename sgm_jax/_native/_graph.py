@@ -20,6 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 SMALL = 4  # The most entries of an array that is held in registers, and computed without a loop.
+# These may call a library for each entry. Counted as 1, they would delay Ctrl-C by many seconds.
+_CALL_WORK = {
+    **dict.fromkeys(("tan", "asin", "acos", "atan2", "asinh", "acosh", "atanh", "cbrt"), 16),
+    **dict.fromkeys(("bessel_i0e", "bessel_i1e", "pow", "rem"), 16),
+    **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), 512),
+}
 
 
 class Unsupported(Exception):
@@ -90,6 +96,7 @@ class Block:
             op.param.body.work() * (op.param.trips or 1)
             if op.name == "loop"
             else (op.inputs[1] if op.name == "update" else op.outputs[0]).size
+            * _CALL_WORK.get(op.name, 1)
             + (op.inputs[0].size if op.name == "reduce" else 0)
             for op in self.ops
         )
