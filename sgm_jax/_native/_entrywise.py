@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sgm_jax._native import _elementary
+from sgm_jax._native import _elementary, _special
 from sgm_jax._native._ir import BOOL, U32, U64, Reg, mangled
 from sgm_jax._native._library import c_function, scipy_function
 
@@ -100,10 +100,6 @@ def _threefry(key: Reg, counter: Reg) -> Reg:
     return a.to(U64) << 32 | b.to(U64)
 
 
-def _digamma(x: Reg) -> Reg:
-    return x.eq(0).where(math.nan, scipy_function("psi")(x))
-
-
 def _named(names: str, find: Callable[[str], Callable[..., Reg]]) -> dict[str, Callable[..., Reg]]:
     return {name: find(name) for name in names.split()}
 
@@ -128,9 +124,10 @@ CHEAP: dict[str, Callable[..., Reg]] = {
     "shift_right_arithmetic": _shift("i", operator.rshift),
 }
 COSTLY: dict[str, Callable[..., Reg]] = {
-    **_named("exp expm1 log log1p logistic tanh sin cos erf_inv", vars(_elementary).__getitem__),
-    **_named("tan asin acos atan atan2 sinh cosh asinh acosh atanh", c_function),
-    **_named("cbrt erf erfc exp2 lgamma", c_function),
+    **_named("exp exp2 expm1 log log1p logistic", vars(_elementary).__getitem__),
+    **_named("sin cos atan sinh cosh tanh", vars(_elementary).__getitem__),
+    **_named("erf erfc erf_inv lgamma digamma", vars(_special).__getitem__),
+    **_named("tan asin acos atan2 asinh acosh atanh cbrt", c_function),
     "div": _divide,
     "rem": _remainder,
     "sqrt": _intrinsic("sqrt"),
@@ -139,7 +136,6 @@ COSTLY: dict[str, Callable[..., Reg]] = {
     "population_count": _intrinsic("ctpop"),
     "clz": _leading_zeros,
     "threefry": _threefry,
-    "digamma": _digamma,
     "bessel_i0e": scipy_function("i0e"),
     "bessel_i1e": scipy_function("i1e"),
     "igamma": scipy_function("gammainc"),
