@@ -15,7 +15,7 @@ from sgm_jax._native._ir import BOOL, I32, U32, U64
 Rule = Callable[..., Var | list[Var]]  # Of a builder, an equation and its operands.
 
 _PLAIN = "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64"
-_DTYPES = {np.dtype(name): np.dtype(name) for name in _PLAIN.split()}
+_DTYPES: dict[Any, np.dtype] = {np.dtype(name): np.dtype(name) for name in _PLAIN.split()}
 _SHORT_ROW = 32  # A shared matrix with shorter rows is worth transposing, for longer vectors.
 
 
@@ -192,7 +192,9 @@ def _hash(g: Builder, eqn: Any, *words: Var) -> list[Var]:
 
 
 RULES: dict[str, Rule] = {
-    **{name: _entrywise(name) for name in OPERATIONS},
+    **{
+        name: _entrywise(name) for name in OPERATIONS.keys() - {"fma", "rint", "select", "threefry"}
+    },
     **{f"reduce_{name}": _reduction(name) for name in ("max", "min", "and", "or", "xor")},
     "add_any": _entrywise("add"),
     "argmax": _place_of("max"),

@@ -34,13 +34,18 @@ def part(g: Builder, x: Var, axis: int, start: int, length: int) -> Var:
     return g.view(x, shape, [Axis(i, 1, start * (i == axis)) for i in range(len(shape))])
 
 
-def _transposed(g: Builder, x: Var, order: Sequence[int]) -> Var:
+def transposed(g: Builder, x: Var, order: Sequence[int]) -> Var:
     return g.broadcast(x, tuple([x.shape[i] for i in order]), np.argsort(order).tolist())
+
+
+def _zeros(g: Builder, eqn: Any) -> Var:
+    shape, dtype = result(eqn)
+    return g.constant(0, dtype, shape)
 
 
 def _reshape(g: Builder, eqn: Any, x: Var) -> Var:
     order = eqn.params.get("dimensions") if eqn.primitive.name == "reshape" else None
-    return g.reshape(x if order is None else _transposed(g, x, order), result(eqn)[0])
+    return g.reshape(x if order is None else transposed(g, x, order), result(eqn)[0])
 
 
 def _slice(g: Builder, eqn: Any, x: Var) -> Var:
@@ -158,7 +163,7 @@ def _scatter(combine: str | None) -> Rule:
         window, batch = numbers.update_window_dims, indices.shape[:-1]
         shape, count = tuple([updates.shape[axis] for axis in window]), math.prod(batch)
         order = [axis for axis in range(len(updates.shape)) if axis not in window]
-        rows = g.reshape(_transposed(g, updates, [*order, *window]), (count, *shape))
+        rows = g.reshape(transposed(g, updates, [*order, *window]), (count, *shape))
         starts = {
             a: _column(g, indices, i) for i, a in enumerate(numbers.scatter_dims_to_operand_dims)
         }
@@ -203,6 +208,8 @@ RULES: dict[str, Rule] = {
     "concatenate": _concatenate,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
+    "empty": _zeros,
+    "empty2": _zeros,
     "gather": _gather,
     "iota": lambda g, eqn: g.iota(result(eqn)[0], eqn.params["dimension"], result(eqn)[1]),
     "pad": lambda g, eqn, x, fill: padded(g, x, fill, eqn.params["padding_config"]),
@@ -214,6 +221,6 @@ RULES: dict[str, Rule] = {
     "squeeze": _reshape,
     "stack": _concatenate,
     "tile": _tile,
-    "transpose": lambda g, eqn, x: _transposed(g, x, eqn.params["permutation"]),
+    "transpose": lambda g, eqn, x: transposed(g, x, eqn.params["permutation"]),
     "unstack": _split,
 }

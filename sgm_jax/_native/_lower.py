@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from sgm_jax._native import _arithmetic, _indexing, _ordering
+from sgm_jax._native import _arithmetic, _indexing, _ordering, _windows
 from sgm_jax._native._arithmetic import Rule, at_least, dtype_of
 from sgm_jax._native._builder import Builder
 from sgm_jax._native._graph import Program, Unsupported, Var, mark_varying, prune
 from sgm_jax._native._ir import BOOL, I32, U64
+from sgm_jax._native._rewrites import REWRITES
 from sgm_jax._tracing._graph import Graph
 
 _FREE_BRANCH = 12  # Equations. A branch with so few, and all cheap, costs less than its test.
@@ -66,7 +67,7 @@ def _run(g: Builder, graph: Graph, avals: Sequence[Any], inputs: Sequence[Var]) 
     for eqn, reads, writes in graph.nodes:
         name = eqn.primitive.name
         if (rule := _RULES.get(name)) is None:
-            raise Unsupported(f"it uses JAX's primitive {name}")
+            raise Unsupported(f"it uses {_NEEDS.get(name, '')}JAX's primitive {name}")
         operands = [
             values.get(number) or constant(number, var.aval)
             for number, var in zip(reads, eqn.invars, strict=True)
@@ -206,9 +207,10 @@ def _linear_solve(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
 
 
 def _by_its_implementation(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
-    """For a primitive that JAX itself writes in terms of others."""
+    """For a primitive that JAX itself, or `_rewrites`, writes in terms of others."""
+    function = REWRITES.get(eqn.primitive.name, eqn.primitive.impl)
     types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
-    traced = jax.make_jaxpr(functools.partial(eqn.primitive.impl, **eqn.params))(*types)
+    traced = jax.make_jaxpr(functools.partial(function, **eqn.params))(*types)
     if any(own.primitive is eqn.primitive for own in traced.eqns):
         raise Unsupported(f"it uses JAX's primitive {eqn.primitive.name}")
     return call(g, traced, operands)
@@ -218,6 +220,14 @@ def _unchanged(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
     return list(operands)
 
 
+_LAPACK = """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve"""
+_CALLBACKS = "debug_callback debug_print io_callback pure_callback"
+_NEEDS = {
+    **dict.fromkeys(_LAPACK.split(), "LAPACK, for "),
+    **dict.fromkeys(_CALLBACKS.split(), "a call of Python, in "),
+    **dict.fromkeys(("complex", "conj", "fft", "imag", "real"), "complex numbers, in "),
+}
 _UNCHANGED = """copy device_put name optimization_barrier random_clone sharding_constraint stage
     stop_gradient"""
 _RULES: dict[str, Rule] = {
@@ -225,10 +235,12 @@ _RULES: dict[str, Rule] = {
     **_indexing.RULES,
     **_ordering.RULES,
     **dict.fromkeys(_UNCHANGED.split(), _unchanged),
+    **_windows.RULES,
+    **dict.fromkeys(REWRITES, _by_its_implementation),
     "cond": _cond,
     "custom_linear_solve": _linear_solve,
     "custom_vmap_call": lambda g, eqn, *operands: call(g, eqn.params["call"], operands),
-    "platform_index": lambda g, eqn: g.constant(0, I32),
+    "platform_index": lambda g, *_: g.constant(0, I32),
     "random_gamma": _by_its_implementation,
     "scan": _scan,
     "while": _while,

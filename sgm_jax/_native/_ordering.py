@@ -75,13 +75,22 @@ def _sort(g: Builder, eqn: Any, *arrays: Var) -> list[Var]:
     return ordered[:keys] + ordered[keys + 1 :]
 
 
+def _rank(g: Builder, x: Var) -> Var:
+    """Integers that are in the total order of ``x``, which tells zeros and NaNs by their signs."""
+    if x.dtype.kind != "f":
+        return x
+    word = g.apply("bitcast", x, dtype=np.dtype(f"i{x.dtype.itemsize}"))
+    flipped = g.apply("xor", word, int(np.iinfo(word.dtype).max))
+    return g.apply("select", g.apply("lt", word, 0), flipped, word)
+
+
+def _in_total_order(test: str) -> Rule:
+    return lambda g, eqn, a, b: g.apply(test, _rank(g, a), _rank(g, b))
+
+
 def _top_k(g: Builder, eqn: Any, x: Var) -> list[Var]:
-    axis, key = eqn.params.get("axis", -1) % len(x.shape), x
-    if x.dtype.kind == "f":  # The total order of floats is that of these integers.
-        word = g.apply("bitcast", x, dtype=np.dtype(f"i{x.dtype.itemsize}"))
-        flipped = g.apply("xor", word, int(np.iinfo(word.dtype).max))
-        key = g.apply("select", g.apply("lt", word, 0), flipped, word)
-    arrays = [g.apply("not", key), g.iota(x.shape, axis, I32), x]
+    axis = eqn.params.get("axis", -1) % len(x.shape)
+    arrays = [g.apply("not", _rank(g, x)), g.iota(x.shape, axis, I32), x]
     return [part(g, v, axis, 0, eqn.params["k"]) for v in _sorted(g, arrays, 2, axis)[:0:-1]]
 
 
@@ -111,6 +120,7 @@ def _cumulative(name: str, combine: Callable[[Builder, Var, Var], Var] | None = 
 
 
 RULES: dict[str, Rule] = {
+    **{f"{test}_to": _in_total_order(test) for test in ("eq", "le", "lt")},
     "cumlogsumexp": _cumulative("max", _log_add_exp),
     "cummax": _cumulative("max"),
     "cummin": _cumulative("min"),
