@@ -36,6 +36,19 @@ _PRODUCTS = _names("dot_general conv_general_dilated")
 _SELECTS = _names("sort top_k cummax cummin reduce_window_max reduce_window_min clamp")
 _STEPS = _names("sign floor ceil round")
 _SPECTRA = _names("eigh svd")
+# The most error of a function on the native engine, in units in the last place. See the manual.
+ULPS = {
+    name: ulps
+    for ulps, names in {
+        1: "sqrt log",
+        2: "rsqrt exp exp2 tan asin acos atan2 cosh erf",
+        3: "expm1 logistic log1p sin cos atan sinh tanh asinh acosh atanh",
+        4: "cbrt pow",
+        5: "erfc erf_inv",
+        8: "lgamma digamma",
+    }.items()
+    for name in names.split()
+}
 _SMALL_PRODUCT = 1024  # Entries in an operand. A larger one is not gone through twice in a step.
 
 
@@ -171,9 +184,16 @@ def _jitter(a: Rounded, unit: float) -> Array:
 def _own(name: str, inputs: list[Rounded], size: Array) -> Array:
     """The error of an entrywise function whose operands are exact."""
     info, last = jnp.finfo(size.dtype), inputs[-1]
-    own = float(info.eps) * (16 * (size + 1) if name in ("lgamma", "digamma") else size)
-    if name == "pow" or (name in ("log", "log1p") and info.bits == 64):
-        own *= 4  # Their vectorized forms are not correctly rounded.
+    ulps = max(ULPS.get(name, 1), 4 if name in ("log", "log1p") and info.bits == 64 else 1)
+    own = ulps * float(info.eps) * size
+    # XLA's forms of these lose more, most of them by rounding a function of the operand first.
+    if name in ("lgamma", "digamma"):
+        own = 2 * (own + ulps * float(info.eps))
+    elif name in ("exp2", "sinh", "cosh", "erfc"):
+        reach = jnp.minimum(abs(last.value), info.maxexp)
+        own *= 1 + reach ** (2 if name == "erfc" else 1) / 2
+    elif name == "erf_inv":
+        own += ulps * float(info.eps) * jnp.expm1(size**2) / 2
     if name in ("exp", "exp2", "logistic", "erfc"):
         return own + float(info.tiny)  # What underflows is flushed to zero.
     if name in ("div", "log") and last.varies:
