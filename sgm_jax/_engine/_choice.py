@@ -14,7 +14,8 @@ from sgm_jax._engine._runner import Runner
 Engine = Literal["auto", "xla", "native"]
 Made = TypeVar("Made")
 
-_LARGE_PRODUCT = 2**22  # Terms. From here on, XLA's blocked products are faster.
+# Terms in a product from which on XLA is faster: in a batch, and for one trial on all cores.
+_LARGE_IN_BATCH, _LARGE_ALONE = 2**22, 2**20
 # So few trials leave most lanes of a wide tile idle. So much work repays a narrower kernel.
 _FEW_TRIALS, _LONG_TRIAL = 32, 2**24
 _SMALL_SCRATCH = 2**24  # Bytes that any process which has loaded JAX can spare.
@@ -62,7 +63,8 @@ def _runner_or_reason(job: Job, engine: Engine, trials: int) -> Runner | str:
     lowered = job.kept("lowered", lambda: _or_reason(_runner.lower, job))
     if isinstance(lowered, str):
         return lowered
-    if engine == "auto" and job.kept("faster", lambda: _xla_is_faster(lowered.program)):
+    large = _LARGE_ALONE if job.row is None else _LARGE_IN_BATCH
+    if engine == "auto" and lowered.program.largest_product >= large:
         return "XLA is faster"
     narrow = trials <= _FEW_TRIALS and lowered.work >= _LONG_TRIAL and job.row is not None
     runner = job.kept(("runner", narrow), lambda: _or_reason(Runner, lowered, narrow))
@@ -76,7 +78,3 @@ def _or_reason(make: Callable[..., Made], *inputs: Any) -> Made | str:
         return make(*inputs)
     except _native.Unsupported as reason:
         return str(reason)
-
-
-def _xla_is_faster(program: _native.Program) -> bool:
-    return program.largest_product >= _LARGE_PRODUCT

@@ -13,6 +13,7 @@ A block may read any value of the blocks around it.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -149,7 +150,7 @@ class Program:
         loops = [op.param.body for block in blocks for op in block.ops if op.name == "loop"]
         return max(1, *(block.work() for block in loops or blocks))
 
-    @property
+    @functools.cached_property
     def largest_product(self) -> int:
         """The terms in its largest product with a matrix."""
         return max((op.inputs[0].size for op in self.walk() if _has_matrix(op)), default=0)
