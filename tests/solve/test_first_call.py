@@ -65,18 +65,18 @@ def test_reading_a_batch_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_a_study_of_drawn_problems_is_run_and_saved_with_no_program_of_xla(compilations):
+def test_a_study_of_drawn_problems_is_run_and_saved_with_no_program_of_xla(xla_compilations):
     def draw(key):
         target = jax.random.uniform(key, (N,), maxval=0.5)
         fun = lambda x: jnp.sum((x - target) ** 2)  # noqa: E731
         return sgm.Problem(fun, sets.Box(0, 1), np.zeros(N), f_star=0)
 
     key = jax.random.key(0)
-    compilations.clear()
+    xla_compilations.clear()
     method = methods.strongly_convex(2, beta=lambda count: 0.5 + jnp.exp(-count) / 4)
     estimate = sgm.success_rate(draw, method, key=key, trials=10, steps=50, tol=1e-3)
     assert pickle.loads(pickle.dumps(estimate)).success.count == 10
-    assert not compilations
+    assert not xla_compilations
 
 
 def trace_trial(problem, method=None):

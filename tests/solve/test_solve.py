@@ -215,7 +215,7 @@ before = dict(jax.config.values)
 import sgm_jax as sgm
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 assert not changed, changed
-assert not {"typer", "rich", "matplotlib"} & set(sys.modules)
+assert not {"typer", "rich", "matplotlib", "llvmlite"} & set(sys.modules)
 
 def entropy(x):
     return jax.numpy.sum(x * jax.numpy.log(x))
