@@ -30,8 +30,9 @@ _CELLS = (("box", 3), ("kinked box", 40), ("ball", 200), ("dense simplex", 12))
 
 
 def count(program: Program) -> hlo.Counts:
-    text, visits = (f(program.fn, *program.args) for f in (compiler.optimized_hlo, compiler.visits))
-    return hlo.per_step(list(hlo.runs(text, visits)), program.trials)
+    text, on_host = compiler.compiled(program.fn, *program.args)
+    runs = hlo.runs(text, compiler.visits(program.fn, *program.args), on_host)
+    return hlo.per_step(list(runs), program.trials, program.steps)
 
 
 def compare(name: str, ours: Program, theirs: Program | None) -> Row:
@@ -39,6 +40,7 @@ def compare(name: str, ours: Program, theirs: Program | None) -> Row:
     if theirs is not None:
         counts = count(theirs)
         row |= {"plain_kernels": counts.kernels, "plain_bytes": counts.bytes}
+        row |= {"plain_host_waits": counts.host_waits}
     return row
 
 

@@ -1,6 +1,7 @@
 """The very program that an entry point would run on a GPU."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -13,6 +14,7 @@ class Program(NamedTuple):
     fn: Callable[..., Any]
     args: tuple[Any, ...]
     trials: int
+    steps: float = math.inf
 
 
 class _CapturedError(Exception):
@@ -26,7 +28,8 @@ def capture(call: Callable[[], Any]) -> Program:
     def compiled(job: _programs.Job, fn: Any, static: tuple, *_: Any) -> Callable[..., Any]:
         def record(*inputs: Any) -> None:
             trials = next(part.size for part in static if isinstance(part, _programs.Layout))
-            programs.append(Program(job.jitted(fn, *static), (job.leaves, *inputs), trials))
+            args = (job.leaves, *inputs)
+            programs.append(Program(job.jitted(fn, *static), args, trials, job.task.trial.steps))
             raise _CapturedError
 
         return record

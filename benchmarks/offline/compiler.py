@@ -7,12 +7,15 @@ label, which the optimized HLO keeps, and a run on the CPU counts the visits to 
 import collections
 import functools
 import itertools
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 from jax.experimental import topologies
 
+from offline import thunks
 from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph
 
@@ -56,14 +59,18 @@ def a100() -> jax.NamedSharding:
     return jax.NamedSharding(jax.sharding.Mesh(described.devices, ("gpu",)), jax.P())
 
 
-def optimized_hlo(fn: Callable[..., Any], *args: Any) -> str:
+def compiled(fn: Callable[..., Any], *args: Any) -> tuple[str, set[str]]:
+    """The optimized HLO, and the names of the loops and branches in it that the host runs."""
+
     def on_gpu(value: Any) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(value)
         return jax.ShapeDtypeStruct(
             aval.shape, aval.dtype, sharding=a100(), weak_type=aval.weak_type
         )
 
-    return jax.jit(_labelled(fn, None)).lower(*jax.tree.map(on_gpu, args)).compile().as_text()
+    lowered = jax.jit(_labelled(fn, None)).lower(*jax.tree.map(on_gpu, args))
+    with tempfile.TemporaryDirectory() as dump:
+        return lowered.compile({"xla_dump_to": dump}).as_text(), thunks.on_host(Path(dump))
 
 
 def visits(fn: Callable[..., Any], *args: Any) -> Visits:

@@ -1,12 +1,13 @@
 """Counts kernels, bytes and waits for the host in optimized HLO.
 
 Every instruction that computes or copies is a kernel, and its bytes are those of its operands and
-results. A loop whose length the compiler does not know waits for the host at each test.
+results. Of the loops and branches that the host runs (see `thunks`), a branch waits once, taken or
+not, and a loop whose length the compiler does not know waits at each test.
 """
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import NamedTuple
 
 _FREE = frozenset(
@@ -64,7 +65,9 @@ def _bytes(shape: str) -> int:
     )
 
 
-def runs(text: str, visits: Mapping[tuple[str, int], int]) -> Iterator[Run]:
+def runs(
+    text: str, visits: Mapping[tuple[str, int], int], on_host: Container[str]
+) -> Iterator[Run]:
     """Each instruction outside a fusion. ``visits`` are those of `compiler.visits`."""
     found = _COMPUTATION.findall(text)
     bodies = {
@@ -86,10 +89,11 @@ def runs(text: str, visits: Mapping[tuple[str, int], int]) -> Iterator[Run]:
                     yield from walk(body, passes, (*loops, passes))
                 else:
                     passes = visits.get((each.label, 0), 0)
-                    yield Run(each, times + passes, 0, 0, 1, loops)
+                    yield Run(each, times + passes, 0, 0, int(each.name in on_host), loops)
                     yield from walk(test, times + passes, loops)
                     yield from walk(body, passes, loops)
             elif each.opcode == "conditional":
+                yield Run(each, times, 0, 0, int(each.name in on_host), loops)
                 sides = each.computations(
                     "branch_computations", "false_computation", "true_computation"
                 )
@@ -104,15 +108,18 @@ def runs(text: str, visits: Mapping[tuple[str, int], int]) -> Iterator[Run]:
     return walk(next(name for entry, name, _ in found if entry), 1, ())
 
 
-def per_step(every: list[Run], trials: int) -> Counts:
-    """All that counted loops run, for one pass of the longest. With none, the whole call.
+def per_step(every: list[Run], trials: int, steps: float = math.inf) -> Counts:
+    """All that counted loops run, for one step of the longest. With none, the whole call.
 
-    Bytes are for one of the ``trials``. Waits outside the loop are shared out over its passes.
+    Kernels are those of one pass. Bytes, which are for one of the ``trials``, and waits are shared
+    out over the ``steps``, if the loop makes more passes than that. So a loop that calls the oracle
+    once more than it steps pays for that call. Waits outside the loop count too.
     """
     inside = [run for run in every if run.loops] or every
-    steps = max((run.loops[0] for run in every if run.loops), default=1)
+    passes = max((run.loops[0] for run in every if run.loops), default=1)
+    steps = min(steps, passes)
     return Counts(
-        kernels=sum(run.times * run.kernels for run in inside) / steps,
+        kernels=sum(run.times * run.kernels for run in inside) / passes,
         host_waits=sum(run.times * run.waits for run in every) / steps,
         bytes=sum(run.times * run.bytes for run in inside) / steps / trials,
     )

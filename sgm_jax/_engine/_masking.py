@@ -7,7 +7,7 @@ the test of each loop and rare branch is joined with a flag, *active*. Nothing e
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -38,9 +38,9 @@ def run(graph: Graph, active: Array | bool, *args: Any) -> list[Any]:
             inputs = [_and_active(inputs[0], active)]
         elif name == "while":
             return _while(eqn, inputs, active)
-        elif name == "cond" and has_tests(eqn):
+        elif name == "cond" and _has_tests(eqn):
             return _cond(eqn, inputs, values[needs.get(node.inputs[0], node.inputs[0])], active)
-        elif name == "scan" and has_tests(eqn):
+        elif name == "scan" and _has_tests(eqn):
             return _scan(eqn, inputs, active)
         return _jaxprs.apply(eqn, inputs)
 
@@ -65,10 +65,19 @@ def conditions(graph: Graph) -> dict[int, int]:
     return found
 
 
-def has_tests(eqn: Any) -> bool:
-    """Whether ``eqn`` is or holds a loop of unknown length, or a rare branch."""
-    inner = (each for jaxpr in core.jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
-    return eqn.primitive.name == "while" or is_anywhere(eqn) or any(map(has_tests, inner))
+def has_loops(eqn: Any) -> bool:
+    """Whether ``eqn`` is or holds a loop of unknown length."""
+    return any(each.primitive.name == "while" for each in _within(eqn))
+
+
+def _has_tests(eqn: Any) -> bool:
+    return has_loops(eqn) or any(map(is_anywhere, _within(eqn)))
+
+
+def _within(eqn: Any) -> Iterator[Any]:
+    yield eqn
+    for jaxpr in core.jaxprs_in_params(eqn.params):
+        yield from _jaxprs.equations(jaxpr)
 
 
 @jax.custom_batching.custom_vmap

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._engine import _vmap_scan
+from sgm_jax._engine import _accelerator, _vmap_scan
 from sgm_jax._engine._plan import Layout, Plan
 from sgm_jax._engine._task import Task
 from sgm_jax._util._tree import PyTree
@@ -38,7 +38,9 @@ def run(plan: Plan, layout: Layout, task: Task, rows: PyTree, trials: Array) -> 
     """
     wanted, trials = jnp.arange(layout.size, dtype=jnp.int32) < trials, jnp.int32(trials)
     if layout.tiles == 1:
-        return _vmap_scan.run(plan, task, rows, wanted)
+        return (_vmap_scan if plan.platform == "cpu" else _accelerator).run(
+            plan, task, rows, wanted
+        )
     used = _tiles_for(trials, layout)
     each_tile = functools.partial(_each_tile, layout, used)
     if task.every or task.calls <= _vmap_scan.SHORT_RUN:

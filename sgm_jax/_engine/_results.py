@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sgm_jax._engine import _choice, _cores, _forecast, _pool, _vmap_scan
+from sgm_jax._engine import _choice, _cores, _forecast, _pool
 from sgm_jax._engine._choice import Engine
 from sgm_jax._engine._plan import Layout, Plan, ceil_power
 from sgm_jax._engine._programs import Job, TooLargeError
@@ -39,7 +39,7 @@ def solve_single(trial: Trial, key: Array | None, every: int, engine: Engine = "
 
 def _tile_of_one(plan: Plan, task: Task) -> Result:
     """`Task.run` would make an accelerator wait for the host at every step."""
-    return jax.tree.map(lambda v: v[0], _vmap_scan.run(plan, task, None, jnp.ones(1, bool)))
+    return jax.tree.map(lambda v: v[0], _pool.run(plan, Layout(1, 1), task, None, jnp.int32(1)))
 
 
 def solve_many(

@@ -7,6 +7,7 @@ a step. After each *block* of steps, the tile ends if no trial is still running.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,10 +18,11 @@ from sgm_jax._engine._masking import masked
 from sgm_jax._engine._plan import Plan
 from sgm_jax._engine._task import Task
 from sgm_jax._trial._trial import Trial
+from sgm_jax._util import _control
 from sgm_jax._util._tree import PyTree
 
 SHORT_RUN = 16  # Runs of so few calls skip the check for an early exit, which is slow to compile.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 6, 64  # On an accelerator the host waits for each check.
+_BLOCK = 6
 
 
 def run(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> PyTree:
@@ -28,15 +30,7 @@ def run(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> PyTree:
     own, state = start(plan, task, rows, wanted)
     if task.every:
         return jax.vmap(functools.partial(_record, task))(own, state)
-    blocks = task.calls // (_CPU_BLOCK if plan.platform == "cpu" else _ACCELERATOR_BLOCK)
-    if blocks <= 1 or task.calls <= SHORT_RUN:
-        return finish(task, own, advance(plan, task, own, state, jnp.int32(0), task.calls))
-    steps = -(-task.calls // blocks)
-    state, _ = lax.while_loop(
-        lambda loop: task.running(loop[0]).any(),
-        lambda loop: (advance(plan, task, own, *loop, steps), loop[1] + steps),
-        (state, jnp.int32(0)),
-    )
+    state = in_blocks(task, functools.partial(advance, plan, task, own), state, _BLOCK)
     return finish(task, own, state)
 
 
@@ -58,6 +52,19 @@ def advance(plan: Plan, task: Task, own: PyTree, state: Any, count: Array, steps
         return lax.fori_loop(0, steps, step, (state, count))[0]
 
     return jax.vmap(one)(own, state)
+
+
+def in_blocks(task: Task, block: Callable[[Any, Array, int], Any], state: Any, least: int) -> Any:
+    """``block(state, count, steps)`` while any trial runs, with at ``least`` so many steps each."""
+    blocks = task.calls // least
+    if blocks <= 1 or task.calls <= SHORT_RUN:
+        return block(state, jnp.int32(0), task.calls)
+    steps = -(-task.calls // blocks)
+    return lax.while_loop(
+        lambda loop: _control.anywhere(task.running(loop[0]).any()),
+        lambda loop: (block(*loop, steps), loop[1] + steps),
+        (state, jnp.int32(0)),
+    )[0]
 
 
 def finish(task: Task, own: PyTree, state: Any) -> PyTree:

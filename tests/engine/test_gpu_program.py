@@ -52,6 +52,26 @@ def test_a_branch_counts_as_often_as_it_is_taken():
     assert half == pytest.approx((never + always) / 2)
 
 
+def test_a_branch_waits_even_if_it_is_never_taken_unless_it_is_in_a_command_buffer():
+    def guarded(rare):
+        def step(x):
+            for _ in range(3):  # Enough kernels in a row for a command buffer.
+                x = x / jnp.max(jnp.sin(x) + 2)
+            return lax.cond(x[0] > 99, rare, lambda x: x, x)
+
+        return count(step).host_waits
+
+    assert guarded(jnp.sort) == 0
+    assert guarded(lambda x: lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, x)) == 1
+
+
+def test_a_pass_beyond_the_steps_is_paid_for():
+    def run(x):
+        return lax.scan(lambda x, _: (jnp.sin(x) + 1, None), x, length=11)[0]
+
+    assert gpu_program.count(Program(run, (ONES,), N, 10)).bytes == pytest.approx(8.8, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("name", "kernels", "moved"),
     [("flu", 1.5, 1.25), ("ellipse", 1, 0.5), ("renegar", 1, 0.5), ("entropy", 1.5, 1.25)],

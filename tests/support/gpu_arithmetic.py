@@ -9,6 +9,7 @@ import functools
 import jax
 import numpy as np
 
+from sgm_jax._engine import _scalars
 from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph
 
@@ -27,6 +28,7 @@ _RULES = {
     **dict.fromkeys(
         ("convert_element_type", "reduce_precision", "stop_gradient"), lambda x, p: x[0]
     ),
+    **_scalars.REARRANGEMENTS,
     "div": lambda x, p: np.trunc(x[0] / x[1]) if x[0].dtype.kind in "iu" else x[0] / x[1],
     "rsqrt": lambda x, p: x[0].astype(float) ** -0.5,
     "integer_pow": lambda x, p: x[0] ** p["y"],
