@@ -34,7 +34,7 @@ def run(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> PyTree:
         return _vmap_scan.run(plan, task, rows, wanted)
     own, state = _vmap_scan.start(plan, task, rows, wanted)
     state = _vmap_scan.in_blocks(task, functools.partial(_advance, plan, task, own), state, _BLOCK)
-    return jax.vmap(functools.partial(_masking.masked, functools.partial(_finish, task), True))(
+    return jax.vmap(functools.partial(_masking.masked, {}, functools.partial(_finish, task), True))(
         own, state
     )
 
@@ -55,7 +55,7 @@ def _advance(plan: Plan, task: Task, own: PyTree, state: Any, count: Array, step
         return end
 
     def again() -> Any:
-        plain = _vmap_scan.advance(plan, task, own, state, count, steps)
+        plain = _vmap_scan.stepper(plan, task, own, state)(own, state, count, steps)
         return jax.vmap(_tree.where)(wrong, plain, end)
 
     return lax.cond(_control.anywhere(wrong.any()), again, lambda: end)
@@ -89,9 +89,9 @@ def _block(plan: Plan, task: Task, counts: Array, own: PyTree, state: Any) -> tu
 
     def turn(loop: Any, row: list[Array]) -> tuple[Any, None]:
         leaves, form = _tree.flatten(loop)
-        return form.unflatten(_masking.run(rest, running(loop[0]), *row, *leaves)), None
+        return form.unflatten(_masking.run({}, rest, running(loop[0]), *row, *leaves)), None
 
-    table = jax.vmap(functools.partial(_masking.run, schedule, True))(counts)
+    table = jax.vmap(functools.partial(_masking.run, {}, schedule, True))(counts)
     (parts, wrong), _ = lax.scan(turn, loop, table, length=len(counts))
     return structure.unflatten(map(_scalars.join, parts)), wrong
 

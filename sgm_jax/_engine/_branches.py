@@ -91,7 +91,7 @@ def _recomputed(graph: Graph, outputs: tuple[int, ...]) -> Graph:
 
 
 def _only_body(eqn: Any) -> Graph | None:
-    """The accelerator's side of a ``platform_dependent``, or the body of an unrolled ``fori_loop``."""
+    """The accelerator's side of a ``platform_dependent``, or an unrolled ``fori_loop``'s body."""
     params = eqn.params
     if None in (platforms := params.get("branches_platforms") or ()):
         if all(names in (None, ("cpu",)) for names in platforms):

@@ -3,11 +3,12 @@
 Under ``vmap`` a loop runs until its last trial ends, and a rare branch runs if any trial needs it.
 A trial that has stopped may hold NaN, or a point outside the set, and would then take every rare
 branch at every step, or never leave a loop. So would a trial in a branch that is not its own. Here
-the test of each loop and rare branch is joined with a flag, *active*. Nothing else is changed.
+the test of each loop and rare branch is joined with a flag, *active*. Nothing else is changed,
+unless the caller gives *rules*: functions to run in place of some primitives, by their names.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,15 +20,17 @@ from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph, Node
 from sgm_jax._util._tree import PyTree
 
+Rules = Mapping[str, Callable[[Any, list[Any]], list[Any]]]
 
-def masked(fn: Callable[..., PyTree], active: Array | bool, *args: PyTree) -> PyTree:
+
+def masked(rules: Rules, fn: Callable[..., PyTree], active: Array | bool, *args: PyTree) -> PyTree:
     """``fn(*args)`` for one trial. If that is not ``active``, the result means nothing."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    outputs = run(Graph.of(traced), active, *jax.tree.leaves(args))
+    outputs = run(rules, Graph.of(traced), active, *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def run(graph: Graph, active: Array | bool, *args: Any) -> list[Any]:
+def run(rules: Rules, graph: Graph, active: Array | bool, *args: Any) -> list[Any]:
     """The outputs of ``graph``, as in `masked`."""
     needs = conditions(graph)
 
@@ -37,12 +40,14 @@ def run(graph: Graph, active: Array | bool, *args: Any) -> list[Any]:
         if is_anywhere(eqn):
             inputs = [_and_active(inputs[0], active)]
         elif name == "while":
-            return _while(eqn, inputs, active)
-        elif name == "cond" and _has_tests(eqn):
-            return _cond(eqn, inputs, values[needs.get(node.inputs[0], node.inputs[0])], active)
-        elif name == "scan" and _has_tests(eqn):
-            return _scan(eqn, inputs, active)
-        return _jaxprs.apply(eqn, inputs)
+            return _while(rules, eqn, inputs, active)
+        elif name == "cond" and _changes(rules, eqn):
+            return _cond(
+                rules, eqn, inputs, values[needs.get(node.inputs[0], node.inputs[0])], active
+            )
+        elif name == "scan" and _changes(rules, eqn):
+            return _scan(rules, eqn, inputs, active)
+        return rules.get(name, _jaxprs.apply)(eqn, inputs)
 
     return graph.run(apply, args)
 
@@ -70,8 +75,8 @@ def has_loops(eqn: Any) -> bool:
     return any(each.primitive.name == "while" for each in _within(eqn))
 
 
-def _has_tests(eqn: Any) -> bool:
-    return has_loops(eqn) or any(map(is_anywhere, _within(eqn)))
+def _changes(rules: Rules, eqn: Any) -> bool:
+    return any(e.primitive.name in ("while", *rules) or is_anywhere(e) for e in _within(eqn))
 
 
 def _within(eqn: Any) -> Iterator[Any]:
@@ -93,22 +98,26 @@ def _(size: int, batched: list[bool], test: Array, active: Array) -> tuple[Array
     return jax.vmap(jnp.logical_and, (0, 0 if batched[1] else None))(test, active), True
 
 
-def _cond(eqn: Any, inputs: list[Any], own_index: Array, active: Array | bool) -> list[Any]:
+def _cond(
+    rules: Rules, eqn: Any, inputs: list[Any], own_index: Array, active: Array | bool
+) -> list[Any]:
     index, *operands = inputs
     graphs = list(map(Graph.of, eqn.params["branches"]))
     if platforms := eqn.params.get("branches_platforms"):
         pairs = zip(platforms, graphs, strict=True)
         by_name: Any = {
-            name: functools.partial(run, graph, active)
+            name: functools.partial(run, rules, graph, active)
             for names, graph in pairs
             for name in names or ["default"]
         }
         return lax.platform_dependent(*operands, **by_name)
-    sides = [functools.partial(run, g, active & (own_index == i)) for i, g in enumerate(graphs)]
+    sides = [
+        functools.partial(run, rules, g, active & (own_index == i)) for i, g in enumerate(graphs)
+    ]
     return lax.switch(index, sides, *operands)
 
 
-def _while(eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
+def _while(rules: Rules, eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
     """The test is made once a pass. ``vmap`` makes it twice, and the two may round differently."""
     test, body = Graph.of(eqn.params["cond_jaxpr"]), Graph.of(eqn.params["body_jaxpr"])
     i = eqn.params["cond_nconsts"]
@@ -116,12 +125,12 @@ def _while(eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
     Loop = tuple[Array, list[Any]]
 
     def tested(carry: list[Any], active: Array | bool) -> Loop:
-        return _and_active(run(test, active, *inputs[:i], *carry)[0], active), carry
+        return _and_active(run(rules, test, active, *inputs[:i], *carry)[0], active), carry
 
     def turn(loop: Loop) -> Loop:
         goes, old = loop
         going = goes.any() & active
-        new = run(body, going, *inputs[i:j], *old)
+        new = run(rules, body, going, *inputs[i:j], *old)
         if goes.ndim:  # The trial's own code has mapped this loop, and each row ends on its own.
             rows = (lax.broadcast_in_dim(goes, v.shape, range(goes.ndim)) for v in old)
             new = list(map(lax.select, rows, new, old))
@@ -130,7 +139,7 @@ def _while(eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
     return lax.while_loop(lambda loop: loop[0].any(), turn, tested(inputs[j:], active))[1]
 
 
-def _scan(eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
+def _scan(rules: Rules, eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
     jaxpr = eqn.params["jaxpr"]
 
     # Releases of JAX record these counts differently, but shapes tell them in all.
@@ -142,7 +151,7 @@ def _scan(eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
     i, body = j - carries, Graph.of(jaxpr)
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = run(body, active, *inputs[:i], *carry, *row)
+        outputs = run(rules, body, active, *inputs[:i], *carry, *row)
         return outputs[:carries], outputs[carries:]
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}

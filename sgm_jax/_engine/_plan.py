@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sgm_jax._engine import _cpu
+from sgm_jax._engine._masking import Rules
 from sgm_jax._engine._task import Task
 from sgm_jax._tracing._graph import Graph
 from sgm_jax._util._tree import PyTree
@@ -45,6 +47,7 @@ class Plan:
         layout: The best for many trials, if memory allows.
         work: A rough count of the arithmetic in one trial.
         widest: The bytes of a trial's largest array.
+        rules: What a tile runs in place of some primitives.
         start: `Task.start`, and
         step: `Task.step`, as functions of this plan's own. JAX then traces each once, and keeps the
             trace just as long as we keep the plan.
@@ -54,11 +57,12 @@ class Plan:
     layout: Layout
     work: int
     widest: int
+    rules: Rules
     start: Callable[..., Any]
     step: Callable[..., Any]
 
 
-def make_plan(task: Task, row: PyTree, platform: str) -> Plan:
+def make_plan(task: Task, row: PyTree, platform: str, threaded: bool) -> Plan:
     """The plan for ``task``, whose rows are of the types in ``row``."""
 
     def start(task: Task, row: PyTree, wanted: Any) -> Any:
@@ -90,7 +94,8 @@ def make_plan(task: Task, row: PyTree, platform: str) -> Plan:
         least = (min(size, most // widest) for size, most in _LEAST_WIDTHS.items())
         width = floor_power(max(width, *least))
         layout = Layout(width, min(POOL, floor_power(_POOL_BYTES // (width * widest))))
-    return Plan(platform, layout, max(work, 1) * task.calls, widest, start, step)
+    rules = _cpu.rules(threaded) if platform == "cpu" else {}
+    return Plan(platform, layout, max(work, 1) * task.calls, widest, rules, start, step)
 
 
 def _operations(graph: Graph, own: Sequence[bool]) -> Iterator[tuple[Any, list[bool]]]:

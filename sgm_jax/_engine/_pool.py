@@ -48,7 +48,7 @@ def run(plan: Plan, layout: Layout, task: Task, rows: PyTree, trials: Array) -> 
     own, state = each_tile(functools.partial(_vmap_scan.start, plan, task), rows, wanted)
     order = jnp.arange(layout.size, dtype=jnp.int32)
     pool = _drain(plan, layout, task, Pool(own, state, order), used)
-    outputs = each_tile(functools.partial(_vmap_scan.finish, task), pool.own, pool.state)
+    outputs = each_tile(functools.partial(_vmap_scan.finish, plan, task), pool.own, pool.state)
     return _taken(outputs, _inverse(pool.place))
 
 
@@ -79,7 +79,7 @@ def _each_tile(layout: Layout, used: Array, fn: Callable[..., PyTree], *inputs: 
 
 def _drain(plan: Plan, layout: Layout, task: Task, pool: Pool, used: Array) -> Pool:
     """Run the first ``used`` tiles to the end."""
-    calls = task.calls
+    calls, advance = task.calls, _vmap_scan.stepper(plan, task, pool.own, pool.state)
     Loop = tuple[Pool, Array, Array, Array]  # With the tiles used, the trials running, the count.
 
     def goes_on_unpacked(loop: Loop) -> Array:
@@ -95,7 +95,7 @@ def _drain(plan: Plan, layout: Layout, task: Task, pool: Pool, used: Array) -> P
 
         def visit(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             own, state = _tile((pool.own, carry[0]), i, layout.width)
-            state = _vmap_scan.advance(plan, task, own, state, count, steps)
+            state = advance(own, state, count, steps)
             return _put(carry[0], i, state), carry[1] + task.running(state).sum(dtype=jnp.int32)
 
         state, running = _for(used, visit, (pool.state, jnp.int32(0)))

@@ -93,7 +93,7 @@ class Job:
     def plan(self) -> Plan:
         def make() -> Plan:
             with full_precision():
-                return make_plan(self.types, self.row, self.platform)
+                return make_plan(self.types, self.row, self.platform, self.threaded)
 
         return self.kept("plan", make)
 

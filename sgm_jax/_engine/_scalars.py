@@ -61,7 +61,7 @@ def join(value: Any) -> Any:
 
 
 def apply(eqn: Any, inputs: list[Any]) -> list[Any]:
-    """The outputs of ``eqn``. They are split if it has a rule here, and all its arrays are small."""
+    """The outputs of ``eqn``. They are split if it has a rule here and its arrays are small."""
     small = all(_is_small(var.aval) for var in (*eqn.invars, *eqn.outvars))
     if small and eqn.primitive.name in _NAMES:
         parts = map(split, inputs)

@@ -12,11 +12,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from sgm_jax._engine import _cpu, _masking
 from sgm_jax._engine._masking import masked
 from sgm_jax._engine._plan import Plan
 from sgm_jax._engine._task import Task
+from sgm_jax._tracing import _jaxprs
+from sgm_jax._tracing._graph import Graph
 from sgm_jax._trial._trial import Trial
 from sgm_jax._util import _control
 from sgm_jax._util._tree import PyTree
@@ -29,29 +33,42 @@ def run(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> PyTree:
     """`Task.run` for each row. The trials that are not ``wanted`` only fill the tile."""
     own, state = start(plan, task, rows, wanted)
     if task.every:
-        return jax.vmap(functools.partial(_record, task))(own, state)
-    state = in_blocks(task, functools.partial(advance, plan, task, own), state, _BLOCK)
-    return finish(task, own, state)
+        return _vmap(plan, functools.partial(_record, plan, task), own, state)
+    advance = functools.partial(stepper(plan, task, own, state), own)
+    return finish(plan, task, own, in_blocks(task, advance, state, _BLOCK))
 
 
 def start(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> tuple[PyTree, Any]:
-    """A scalar in ``rows`` is the same for all trials."""
-    axes = jax.tree.map(lambda v: 0 if v.ndim else None, rows)
-    one = functools.partial(masked, plan.start, True, task)
-    return jax.vmap(one, (axes, 0))(rows, wanted)
+    return _vmap(plan, functools.partial(masked, plan.rules, plan.start, True, task), rows, wanted)
 
 
-def advance(plan: Plan, task: Task, own: PyTree, state: Any, count: Array, steps: Any) -> Any:
-    """``state`` after so many more ``steps``, when it has had ``count``."""
+def finish(plan: Plan, task: Task, own: PyTree, state: Any) -> PyTree:
+    return _vmap(plan, functools.partial(masked, plan.rules, task.finish, True), own, state)
 
-    def one(own: PyTree, state: Any) -> Any:
-        def step(_: Array, loop: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, count = loop
-            return masked(plan.step, task.running(state), task, own, state, count), count + 1
 
-        return lax.fori_loop(0, steps, step, (state, count))[0]
+def stepper(plan: Plan, task: Task, own: PyTree, state: Any) -> Callable[..., Any]:
+    """The function that advances tiles of these types by some ``steps``, after ``count`` of them.
 
-    return jax.vmap(one)(own, state)
+    What a step derives from the task alone is worked out here, ahead of every loop.
+    """
+    one_trial = jax.tree.map(_without_trials, (own, state))
+    graph = Graph.of(jax.make_jaxpr(plan.step)(task, *one_trial, np.int32(0)))
+    shared, structure = jax.tree.leaves(task), jax.tree.structure(state)
+    graph = _cpu.by_rows(graph, len(shared)) if plan.platform == "cpu" else graph
+    graph = graph.given(_jaxprs.apply, shared)
+
+    def advance(own: PyTree, state: Any, count: Array, steps: Any) -> Any:
+        def trial(own: PyTree, state: Any) -> Any:
+            def step(i: Array, state: Any) -> Any:
+                inputs = jax.tree.leaves((own, state, count + jnp.int32(i)))
+                new = _masking.run(plan.rules, graph, task.running(state), *inputs)
+                return jax.tree.unflatten(structure, new)
+
+            return lax.fori_loop(0, steps, step, state)
+
+        return _vmap(plan, trial, own, state)
+
+    return advance
 
 
 def in_blocks(task: Task, block: Callable[[Any, Array, int], Any], state: Any, least: int) -> Any:
@@ -67,12 +84,19 @@ def in_blocks(task: Task, block: Callable[[Any, Array, int], Any], state: Any, l
     )[0]
 
 
-def finish(task: Task, own: PyTree, state: Any) -> PyTree:
-    return jax.vmap(functools.partial(masked, task.finish, True))(own, state)
-
-
-def _record(task: Task, own: PyTree, state: Any) -> PyTree:
+def _record(plan: Plan, task: Task, own: PyTree, state: Any) -> PyTree:
     def step(trial: Trial, state: Any, count: Array) -> Any:
-        return masked(trial.step, task.running(state), state, count)
+        return masked(plan.rules, trial.step, task.running(state), state, count)
 
     return task.record(own, state, step)
+
+
+def _vmap(plan: Plan, fn: Callable[..., PyTree], *tile: PyTree) -> PyTree:
+    """``fn`` for each trial. A scalar in ``tile`` is the same for all."""
+    mapped = jax.vmap(fn, jax.tree.map(lambda v: 0 if v.ndim else None, tile))
+    return _cpu.with_spare(mapped, *tile) if plan.platform == "cpu" else mapped(*tile)
+
+
+def _without_trials(tile: Array) -> Any:
+    aval = jax.typeof(tile)
+    return jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype, weak_type=aval.weak_type)

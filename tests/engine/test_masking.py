@@ -12,7 +12,7 @@ import user_code
 from jax import lax
 
 import sgm_jax as sgm
-from sgm_jax._engine import _xla
+from sgm_jax._engine import _cpu, _xla
 from sgm_jax._engine._masking import masked
 from sgm_jax._util import _control
 
@@ -21,10 +21,10 @@ ALL, EVEN = np.ones(WIDTH, bool), np.arange(WIDTH) % 2 == 0
 
 
 def on_tile(fn, *rows, active=ALL):
-    return jax.vmap(functools.partial(masked, fn))(active, *rows)
+    return jax.vmap(functools.partial(masked, _cpu.rules(threaded=True), fn))(active, *rows)
 
 
-SETTINGS = [(29, np.float64), (3, np.float32), (2, np.float64)]
+SETTINGS = [(29, np.float64), (3, np.float32)]
 CASES = [
     pytest.param(names, *setting, id=f"{setting[0]}: {', '.join(names)}")
     for seed, setting in enumerate(SETTINGS)

@@ -32,7 +32,8 @@ def add(old: Pairs, s: Array, y: Array, count: Array, keep: Array) -> Pairs:
     usable = keep & (initial > 0) & (initial < jnp.inf) & (1 / sy < jnp.inf)
     s, y, pivot = (jnp.where(usable, v, 0) for v in (s, y, 1 / sy))
     new = jnp.arange(len(old.s)) == slot
-    inverse = jnp.where(keep & ~new[:, None] & ~new[None], old.inverse, 0)
+    # With one mask for both, XLA would store it for each trial, ahead of `update_if`.
+    inverse = jnp.where(keep, jnp.where(new[:, None] | new[None], 0, old.inverse), 0)
     column = jnp.where(new, 1, -_times(inverse, _times(old.s, y))) * pivot
     return Pairs(
         old.s.at[slot].set(s),
