@@ -13,7 +13,8 @@ _NAME = re.compile(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)')
 
 def on_host(dump: Path) -> set[str]:
     """The names of those loops and branches in the HLO. ``dump`` holds just this program."""
-    (sequence,) = dump.glob("*thunk_sequence_after_thunk_passes.txt")
+    # XLA writes the first only if it has made a command buffer.
+    sequence = [*dump.glob("*after_thunk_passes.txt"), *dump.glob("*thunk_sequence.txt")][0]
     (metadata,) = dump.glob("*thunk_metadata.txt")
     names = {int(number): name for name, number in _NAME.findall(metadata.read_text())}
     found, buffer = set(), None  # The indentation of the command buffer that we are in.

@@ -75,7 +75,7 @@ def _lapack(eqn: Any, inputs: list[Any]) -> list[Any]:
             rest = iter(varying)
             return one(*(next(rest) if b else v for v, b in zip(operands, batched, strict=True)))
 
-        cost = work * math.prod(own) if batched[0] else 0  # A shared matrix is no batch.
+        cost = work * math.prod(own) if batched[0] or own else 0  # One shared matrix is no batch.
         outputs = in_batches(with_shared, cost, *itertools.compress(operands, batched))
         return outputs, [True] * len(outputs)
 

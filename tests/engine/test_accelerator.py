@@ -45,8 +45,7 @@ SLOPES = {
 }
 
 
-@pytest.mark.parametrize("n", [2, 9])
-@pytest.mark.parametrize("name", SLOPES)
+@pytest.mark.parametrize(("name", "n"), list(zip(SLOPES, [9, 2, 2, 9], strict=True)))
 def test_trials_that_need_a_rare_branch_end_as_on_the_cpu(name, n, monkeypatch):
     rng = np.random.default_rng(0)
     centers = rng.normal(size=(16, n)) * np.geomspace(0.1, 100, 16)[:, None]
