@@ -100,4 +100,4 @@ def test_out_gets_the_tables_and_the_figures(tables, out, draw_all):
         with open(out / f"{name}.csv", newline="") as file:
             saved = list(csv.DictReader(file))
         assert [int(row["steps"]) for row in saved] == [row["steps"] for row in rows]
-    draw_all.assert_called_once_with(out, 0)
+    draw_all.assert_called_once_with(out, 0, "auto")

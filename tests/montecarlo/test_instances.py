@@ -8,7 +8,7 @@ import trapped
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sgm_jax as sgm
-from sgm_jax._engine import _programs
+from sgm_jax._engine import _runner
 from sgm_jax._montecarlo import _instances
 
 KEY, TRIALS, STEPS, TOL = jax.random.key(2), 1200, 34, 2e-3
@@ -89,7 +89,7 @@ def test_a_stochastic_curve_counts_the_averages_that_are_within_tol_at_each_step
 def test_other_numbers_compile_nothing_and_are_another_experiment(monkeypatch):
     first = run(bowls(), 700)
     assert first + run(bowls(), 500, first_trial=700) == run(bowls())
-    monkeypatch.setattr(_programs, "make_plan", lambda *_: pytest.fail("It compiled."))
+    monkeypatch.setattr(_runner, "lower", lambda *_: pytest.fail("It compiled."))
     with pytest.raises(ValueError, match="differ in"):
         first + run(bowls(0.999), 500, first_trial=700)
     with pytest.warns(UserWarning, match="went below their f_star"):

@@ -61,7 +61,7 @@ def test_counts_do_not_wrap(monkeypatch):
 
     monkeypatch.setattr(_programs.Job, "compiled", compiled)
     monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(2**30, 1))
-    estimate = below(0.5, 9 * 2**30)
+    estimate = below(0.5, 9 * 2**30, engine="xla")
     assert (estimate.survival.count, estimate.success.count) == (9 * 2**30, 9 * 2**30 - 9)
 
 
@@ -86,7 +86,7 @@ def test_counts_depend_on_neither_cores_nor_tiles(monkeypatch):
     assert below(0.3, 300_001) == whole
     whole = below(0.3, 30_001)
     monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(8, 5))
-    assert below(0.3, 30_001) == whole
+    assert below(0.3, 30_001, engine="xla") == whole
 
 
 def test_the_callback_sees_prefixes_that_resume_to_the_whole(monkeypatch):

@@ -48,15 +48,17 @@ def test_a_curve_holds_the_counts_of_a_shorter_run():
     assert short.curves is None
 
 
-@pytest.mark.parametrize("layout", ["tiles", "accelerator"])
+@pytest.mark.parametrize("layout", ["tiles", "calls", "accelerator"])
 @trapped.compiled_quickly()
 def test_they_depend_on_neither_cores_nor_layout(monkeypatch, layout):
     monkeypatch.setattr(_cores, "count", lambda: 5)
     if layout == "tiles":  # So small that the failures come from several calls.
         monkeypatch.setattr(_programs.Job, "layout", lambda *_: _plan.Layout(8, 2))
+    elif layout == "calls":
+        monkeypatch.setattr(_cores, "CALL_WORK", 1)
     else:
         monkeypatch.setattr(_programs, "platform_of", lambda _: "gpu")
-    assert_as_in_numpy(estimate(1500))
+    assert_as_in_numpy(estimate(1500, engine="native" if layout == "calls" else "xla"))
 
 
 def test_they_add_in_any_order_and_are_stored():

@@ -11,7 +11,7 @@ import trapped
 from scipy import stats
 
 import sgm_jax as sgm
-from sgm_jax._engine import _cores, _programs
+from sgm_jax._engine import _cores, _runner
 from sgm_jax._montecarlo import _rounds
 
 CENTERS, BETAS = (0.3, 0.32), {"PSG": 1.0, ("SGM", 9): 0.9, None: 0.89}
@@ -33,7 +33,7 @@ def short_rounds(monkeypatch):
 
 def test_each_cell_is_its_success_rate_from_the_same_code(monkeypatch):
     trapped.estimate(1)
-    monkeypatch.setattr(_programs, "make_plan", lambda *_: pytest.fail("It compiled."))
+    monkeypatch.setattr(_runner, "lower", lambda *_: pytest.fail("It compiled."))
     found = sweep()
     assert list(found) == [(center, label) for center in CENTERS for label in BETAS]
     for center, label in found:
@@ -125,8 +125,12 @@ def test_ctrl_c_keeps_what_was_counted():
     assert kept + trapped.estimate(3000 - done, done) == trapped.estimate(3000)
     assert str(kept) in caught.value.__notes__[0]
 
+    def in_the_second_problem(found):
+        if len(found) > len(BETAS):
+            raise KeyboardInterrupt
+
     with pytest.raises(KeyboardInterrupt) as caught:
-        sweep(3000, callback=interrupting_after(4))
+        sweep(3000, callback=in_the_second_problem)
     kept = caught.value.sweep
     assert 0 < (done := kept[0.32, "PSG"].survival.trials) < 3000
     assert kept + sweep(3000 - done, [0.32], first_trial=done) == sweep(3000)
