@@ -28,7 +28,9 @@ def solve_single(trial: Trial, key: Array | None, every: int, engine: Engine = "
     """One trial from the problem's own start, with no trial axis."""
     job = Job(Solve(trial, every, *key_fields(key)), None, _memory.default_device())
     if runner := _choice.native_runner(job, engine, 1):
-        return jax.device_put(jax.tree.map(lambda v: v[0], runner(job.leaves, None)))
+        # This hands the arrays to JAX several times sooner than `device_put`.
+        to_device = job.kept("to device", lambda: jax.jit(lambda result: result))
+        return to_device(jax.tree.map(lambda v: v[0, ...], runner(job.leaves, None)))
     try:
         if job.platform == "cpu":
             return job.compiled(Task.run, (), None)(None)
