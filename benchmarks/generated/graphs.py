@@ -249,6 +249,9 @@ class Graph:
         branches = [lambda *carries, body=body: body(carries)[1] for body in bodies]
         if self.below(2):
             branches[self.below(2)] = lambda *carries: list(carries)
+        if self.below(2):  # The branches may test their condition again.
+            self.values.append(taken := self.like((), bool))
+            return self._some(lax.cond(taken, *branches[:2], *self._carries()))
         return self._some(lax.switch(self.index(len(branches)), branches, *self._carries()))
 
     def repeat(self) -> list[Array]:
@@ -256,12 +259,15 @@ class Graph:
         limit = self.index(most) if self.below(4) else np.int32(self.below(most))
         stops_early = self.below(2)
 
+        def goes_on(state: tuple[Any, ...]) -> Array:
+            return (state[0] < limit) & state[1]
+
         def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            inner, following = body(state[2:], state[0])
+            inner, following = body(state[2:], goes_on(state), state[0])
             return state[0] + 1, inner.index(9) != 3 if stops_early else state[1], *following
 
         first = (np.int32(0), np.True_, *self._carries())
-        return self._some(lax.while_loop(lambda s: (s[0] < limit) & s[1], turn, first))
+        return self._some(lax.while_loop(goes_on, turn, first))
 
     def scan(self) -> list[Array]:
         body, rows = self._body(), self.array()

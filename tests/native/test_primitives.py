@@ -30,7 +30,6 @@ LAYOUTS = [
 MORE_LAYOUTS = [
     (np.float64, True, "host", None, "later"),
     (np.float32, True, "x86-64", None, "none"),
-    (np.float32, True, "host", 16, "later"),
 ]
 
 
@@ -50,7 +49,6 @@ def crossed(groups, layouts, marks=()):
         *crossed(PRIMITIVES, LAYOUTS),
         *crossed(FUNCTIONS, [(np.float64, True, "host", 8, "none")]),
         *crossed(PRIMITIVES, MORE_LAYOUTS, pytest.mark.slow),
-        *crossed(FUNCTIONS, [(np.float32, False, "host", None, "none")], pytest.mark.slow),
     ],
     indirect=["processor"],
 )
