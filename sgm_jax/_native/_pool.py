@@ -20,6 +20,7 @@ _POOL_BYTES, _FEWEST_TILES, _MOST_TILES = 2**19, 8, 64
 _GROUP_BYTES = 2**14  # Of tiles that take turns. They stay in the first-level cache.
 _LARGEST_POOL = 2**26  # Bytes. To stay within them, a pool has even fewer tiles.
 _FIRST_PASSES, _MOST_PASSES = 4, 64  # They grow, since most rows that stop do so early.
+_LONG_PASS = 2**15  # Work. From here on, each pass looks for an interrupt.
 
 
 def main_loop(emitter: Emitter, block: Block) -> Op | None:
@@ -184,9 +185,12 @@ class Pool:
         They take turns, so that the processor can begin the next while one waits for a result.
         """
         code, emitter, zero = self._code, self._emitter, self._code.constant(0, I64)
-        emitter.spend(self._op.param.body.work() * self._group * _MOST_PASSES)
+        if (work := self._op.param.body.work() * self._group) < _LONG_PASS:
+            emitter.spend(work * _MOST_PASSES)
         done, running = code.variable(zero), code.variable(zero)
         with code.repeat() as go_on_if:
+            if work >= _LONG_PASS:
+                emitter.spend(work)
             for var, table in self._tables.items():
                 emitter.hold(var, table.skipping(done.get() * var.size))
             running.set(0)

@@ -108,6 +108,18 @@ def test_ctrl_c_ends_an_endless_loop_and_restores_the_floating_point_mode(
     assert keeps_subnormals()
 
 
+def test_a_pool_polls_between_long_passes():
+    def function(x):
+        return lax.while_loop(
+            lambda x: x[0] < 40, lambda x: jnp.outer(x, -x).max(0) / 1e9 + x + 1, x
+        )
+
+    x, polls = np.zeros((1, 1500)), []
+    program = _native.lower(jax.make_jaxpr(function)(x[0]), [True], by_entries=False)
+    _native.Kernel(program, lanes=8)([], [x], lambda: polls.append(None))
+    assert len(polls) >= 20
+
+
 def test_subnormals_are_flushed_within_a_kernel_only():
     def function(x):
         return lax.fori_loop(0, 2**22, lambda _, x: -x, x) / 4 * 4
