@@ -100,16 +100,16 @@ def arithmetic(dtype):
     for name in ("eq_to", "le_to", "lt_to"):
         cases[name] = case(getattr(jax._src.lax.lax, f"{name}_p").bind, x, y)
     for (name, f), c in itertools.product(named("max min add mul"), (0, 1, np.nan)):
-        cases[f"{name} {c}"] = case(bound(f, dtype(c)), x, signed=name == "mul")
+        cases[f"{name} {c}"] = case(bound(f, dtype(c)), x, signed=name != "add")
     for other in map(
         narrow,
         ("bool", "int8", "uint8", "int32", "uint32", "int64", "uint64", "float32", "float64"),
     ):
         cases[f"to {other}"] = case(bound(lax.convert_element_type, other), x)
     return cases | {
-        "max": case(lax.max, x, y, signed=False),
-        "min": case(lax.min, x, y, signed=False),
-        "clamp": case(lax.clamp, y[:, ::-1], x, y, signed=False),
+        "max": case(lax.max, x, y),
+        "min": case(lax.min, x, y),
+        "clamp": case(lax.clamp, y[:, ::-1], x, y),
         "rint": case(jnp.rint, x),
         "div 3": case(lambda x: x / 3, x),
         "div 0": case(lambda x: x / 0, x),
