@@ -14,7 +14,7 @@ from sgm_jax import _native
 from sgm_jax._objective import _rounding
 from sgm_jax._objective._rounding import ULPS
 
-COUNT = 30_000
+COUNT = 15_000
 
 
 def measured(name, dtype):

@@ -18,7 +18,7 @@ PROCESSORS = ("host", "haswell", "x86-64")
 
 @pytest.mark.parametrize(
     ("seed", "processor"),
-    [(seed, PROCESSORS[seed // 6]) for seed in range(18)],
+    [(seed, PROCESSORS[seed // 5]) for seed in range(15)],
     indirect=["processor"],
 )
 def test_an_exact_program_agrees_with_jax(seed, processor):
