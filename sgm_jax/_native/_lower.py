@@ -57,11 +57,8 @@ def _run(g: Builder, graph: Graph, avals: Sequence[Any], inputs: Sequence[Var]) 
     products = set()
 
     def constant(number: int, aval: Any) -> Var:
-        value, dtype = (
-            (graph.literals if number in graph.literals else graph.known)[number],
-            dtype_of(aval),
-        )
-        values[number] = var = g.array(on_host(value).astype(dtype, copy=False))
+        value = graph.literals[number] if number in graph.literals else graph.known[number]
+        values[number] = var = g.array(on_host(value).astype(dtype_of(aval), copy=False))
         return var
 
     for eqn, reads, writes in graph.nodes:
@@ -72,9 +69,12 @@ def _run(g: Builder, graph: Graph, avals: Sequence[Any], inputs: Sequence[Var]) 
             values.get(number) or constant(number, var.aval)
             for number, var in zip(reads, eqn.invars, strict=True)
         ]
-        fusable = name in ("add", "add_any", "sub") and [number in products for number in reads]
-        if fusable and any(fusable):
-            results: Any = _fused(g, name == "sub", operands, fusable[1])
+        fused = [number in products for number in reads]
+        if name in ("add", "add_any", "sub") and any(fused):
+            results: Any = _fused(g, name == "sub", operands, fused[1])
+        elif name == "reduce_sum" and fused[0] and not eqn.outvars[0].aval.shape:
+            factors = (g.broadcast(var, operands[0].shape) for var in operands[0].op.inputs)
+            results = g.reduce("add", eqn.params["axes"], *factors)
         else:
             results = rule(g, eqn, *operands)
         if type(results) is not Var:

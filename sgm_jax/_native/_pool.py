@@ -236,9 +236,7 @@ class Pool:
             for part in self._parts:
                 source, target = (self._in_tile(slot / lanes, part).numbers() for slot in slots)
                 with code.counted(0, part.size) as entry:
-                    if (
-                        part.width == 1
-                    ):  # The same in all tiles that still run, and stale in others.
+                    if part.width == 1:  # It is stale in a tile whose rows have all stopped.
                         target.store(entry, source.load(entry))
                         continue
                     i, j = (entry * lanes + slot % lanes for slot in slots)
