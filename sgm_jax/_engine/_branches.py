@@ -77,17 +77,24 @@ def straightened(
 
 
 def _recomputed(graph: Graph, outputs: tuple[int, ...]) -> Graph:
-    """The elementwise work on arrays that leads to ``outputs``.
+    """The entrywise work that leads to ``outputs``.
 
     A branch does that again for itself, or its operands would be written to memory at every step.
     """
     wanted, nodes = set(outputs), []
     for node in reversed(graph.nodes):
-        elementwise = node.eqn.primitive.name in _scalars.ELEMENTWISE
-        if elementwise and node.eqn.outvars[0].aval.ndim and wanted.intersection(node.outputs):
+        if wanted.intersection(node.outputs) and _is_entrywise(node.eqn):
             wanted = wanted.difference(node.outputs).union(node.inputs)
             nodes.append(node)
     return Graph(tuple(sorted(wanted)), outputs, tuple(reversed(nodes)), {}, {})
+
+
+def _is_entrywise(eqn: Any) -> bool:
+    """Whether ``eqn`` makes an array, each of whose entries reads one entry of each operand."""
+    name = eqn.primitive.name
+    outer_product = name == "dot_general" and not eqn.params["dimension_numbers"][0][0]
+    known = outer_product or name in _scalars.ELEMENTWISE or name in _scalars.REARRANGEMENTS
+    return known and eqn.outvars[0].aval.ndim > 0
 
 
 def _only_body(eqn: Any) -> Graph | None:

@@ -34,8 +34,12 @@ def run(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> PyTree:
     own, state = start(plan, task, rows, wanted)
     if task.every:
         return _vmap(plan, functools.partial(_record, plan, task), own, state)
-    advance = functools.partial(stepper(plan, task, own, state), own)
-    return finish(plan, task, own, in_blocks(task, advance, state, _BLOCK))
+    advance = stepper(plan, task, own, state)
+
+    def block(state: Any, count: Array, steps: int) -> Any:
+        return advance(own, state, count, jnp.minimum(steps, task.calls - count))
+
+    return finish(plan, task, own, in_blocks(task, block, state, _BLOCK))
 
 
 def start(plan: Plan, task: Task, rows: PyTree, wanted: Array) -> tuple[PyTree, Any]:
