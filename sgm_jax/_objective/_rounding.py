@@ -191,9 +191,15 @@ def _own(name: str, inputs: list[Rounded], size: Array) -> Array:
         own = 2 * (own + ulps * float(info.eps))
     elif name in ("exp2", "sinh", "cosh", "erfc"):
         reach = jnp.minimum(abs(last.value), info.maxexp)
-        own *= 1 + reach ** (2 if name == "erfc" else 1) / 2
+        own *= 2 + reach ** (2 if name == "erfc" else 1) / 2
     elif name == "erf_inv":
-        own += ulps * float(info.eps) * jnp.expm1(size**2) / 2
+        own = 2 * own + ulps * float(info.eps) * jnp.expm1(size**2)
+    elif name == "exp" and info.bits == 32:  # Near overflow, its argument is not fully reduced.
+        own *= jnp.where(size > float(info.max) / 2, 4, 1)
+    elif name == "tanh":
+        own *= 2
+    elif name in ("log1p", "atanh") and info.bits == 64:  # At the end of its series' range.
+        own *= jnp.where(abs(abs(last.value) - 0.37) < 0.05, 64, 1)
     if name in ("exp", "exp2", "logistic", "erfc"):
         return own + float(info.tiny)  # What underflows is flushed to zero.
     if name in ("div", "log") and last.varies:

@@ -36,6 +36,21 @@ def test_errors_are_within_their_bounds_and_the_certificates_allowance(dtype, pr
         assert np.all(abs(found - high - low) <= np.asarray(allowed)), name
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_certificate_allows_for_the_errors_of_xla_too(dtype):
+    samples = {name: ulps.sample(name, dtype, COUNT) for name in ULPS}
+
+    def with_allowance(name, arguments):
+        found = getattr(lax, name)(*arguments)
+        return found, _rounding._own(name, [*map(_rounding.Rounded, arguments)], abs(found))
+
+    every = jax.jit(lambda given: {name: with_allowance(name, given[name]) for name in given})
+    results = jax.device_get(every({name: sample[0] for name, sample in samples.items()}))
+    for name, (_, high, low) in samples.items():
+        found, allowed = results[name]
+        assert np.all(abs(found - high - low) <= allowed), name
+
+
 def test_the_manual_has_the_same_bounds():
     text = (Path(__file__).parents[2] / "docs/floating-point.md").read_text()
     rows = re.findall(r"^\| (\d+) \| (.*) \|$", text, re.MULTILINE)
