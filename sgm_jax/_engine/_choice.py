@@ -17,7 +17,7 @@ Made = TypeVar("Made")
 # Terms in a product from which on XLA is faster: in a batch, and for one trial on all cores.
 _LARGE_IN_BATCH, _LARGE_ALONE = 2**22, 2**20
 # So few trials leave most lanes of a wide tile idle. So much work repays a narrower kernel.
-_FEW_TRIALS, _LONG_TRIAL = 32, 2**24
+_FEW_TRIALS, _LONG_TRIAL = 32, 2**21
 _SMALL_SCRATCH = 2**24  # Bytes that any process which has loaded JAX can spare.
 
 

@@ -84,9 +84,9 @@ def _by_runner(
     def solve(part: range) -> tuple[range, Result]:
         return part, runner(job.leaves, jax.tree.map(lambda v: v[part.start : part.stop], rows))
 
-    calls = workers * -(-trials * runner.work // (workers * _cores.CALL_WORK))
-    parts = filter(None, _cores.share(range(trials), 1, min(calls, trials)))
-    return (_cores.imap if workers > 1 else map)(solve, parts)
+    calls = workers * -(-trials // (workers * runner.call_size(trials, workers)))
+    parts = list(filter(None, _cores.share(range(trials), runner.kernel.lanes, calls)))
+    return (_cores.imap if workers > 1 and parts[1:] else map)(solve, parts)
 
 
 def _by_xla(

@@ -12,6 +12,8 @@ from sgm_jax._util._precision import full_precision
 from sgm_jax._util._tree import PyTree
 
 _LONG_POINT = 4096  # Unknowns. A tile of such points would leave the cache, and one fills vectors.
+_SPEEDUP = 8  # Work is counted in what XLA does in the same time.
+_CALLS, _LEAST_CALL_WORK = 6, 2**25  # For each core, so that one which is held up can do less.
 
 
 class Lowered(NamedTuple):
@@ -39,7 +41,8 @@ def lower(job: Job) -> Lowered:
     long = _tree.size(job.task.trial.problem.x0) >= _LONG_POINT
     if long and job.row is not None and not program.has_shared_matrix:
         program = _native.lower(traced, mapped, by_entries=True)
-    return Lowered(program, jax.tree.structure(outputs), program.work_of_a_pass * job.task.calls)
+    work = -(-program.work_of_a_pass * job.task.calls // _SPEEDUP)
+    return Lowered(program, jax.tree.structure(outputs), work)
 
 
 class Runner:
@@ -48,6 +51,12 @@ class Runner:
     def __init__(self, lowered: Lowered, narrow: bool) -> None:
         self.kernel = _native.Kernel(lowered.program, narrow=narrow)
         self.work, self._outputs = lowered.work, lowered.outputs
+
+    def call_size(self, trials: int, workers: int) -> int:
+        """The most trials in one call, in whole tiles, where ``workers`` share so many."""
+        even = max(-(-trials // (_CALLS * workers)), _LEAST_CALL_WORK // self.work)
+        tiles = -(-min(even, _cores.CALL_WORK // self.work) // self.kernel.lanes)
+        return self.kernel.lanes * max(tiles, 1)
 
     def __call__(self, leaves: list[Any], rows: PyTree) -> PyTree:
         """NumPy outputs with a leading axis over ``rows``, or of length 1 if there are none."""

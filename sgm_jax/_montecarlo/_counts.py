@@ -21,8 +21,7 @@ from sgm_jax._montecarlo._curves import Watched
 from sgm_jax._montecarlo._tasks import Study
 
 _LEAST_WIDTH = 2**10  # On an accelerator, so that small jobs share one program.
-_RUNNER_UNIT = 64  # The native engine's calls have multiples of so many trials, which fill vectors,
-_RUNNER_BYTES = 2**20  # and outcomes of about so many bytes at most.
+_RUNNER_BYTES = 2**20  # Of the rows and outcomes of a call of the native engine.
 
 
 def _encode(span: range) -> np.ndarray:
@@ -119,8 +118,9 @@ class Counter:
     @functools.cached_property
     def layout(self) -> Layout:
         if self._runner:
+            lanes = self._runner.kernel.lanes
             outcome = 16 + self.job.task.calls // 8 * isinstance(self.job.task.trial, Watched)
-            return Layout(_RUNNER_UNIT, max(_RUNNER_BYTES // (_RUNNER_UNIT * outcome), 1))
+            return Layout(lanes, max(_RUNNER_BYTES // (lanes * outcome), 1))
         mesh = self._mesh
         layout = self.job.layout(max(self._trials // (mesh.size if mesh else 1), _LEAST_WIDTH))
         if mesh and len({d.process_index for d in mesh.devices.flat}) == jax.process_count():
@@ -129,6 +129,8 @@ class Counter:
 
     def _call_size(self, layout: Layout) -> int:
         tiles = _cores.CALL_WORK // (self.work * layout.width)
+        if self._runner:
+            tiles = self._runner.call_size(self._trials, self.workers) // layout.width
         return layout.width * min(max(tiles, 1), layout.tiles)
 
     def _on_cores(self, span: range) -> Iterator[tuple[range, Call]]:
