@@ -7,13 +7,15 @@ depends only on that number, such as a step size, is worked out once for the who
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from sgm_jax._native._emitter import Carry, Emitter
-from sgm_jax._native._graph import SMALL, Block, Loop, Op, Var
+from sgm_jax._native._graph import SMALL, Block, Op, Var
 from sgm_jax._native._ir import BOOL, I8, I64, Reg, Variable
 from sgm_jax._native._rows import Rows
+from sgm_jax._native._splitting import without_early_parts, without_schedule
 from sgm_jax._native._storage import Buffer, aligned
 
 _POOL_BYTES, _FEWEST_TILES, _MOST_TILES = 2**19, 8, 64
@@ -29,38 +31,6 @@ def main_loop(emitter: Emitter, block: Block) -> Op | None:
     return max(filter(emitter.diverges, loops), key=lambda op: op.param.body.work(), default=None)
 
 
-def _without_schedule(op: Op) -> tuple[Op, dict[Var, Var], Block]:
-    """Take out of a loop its *schedule*: the small values that no row has any part in.
-
-    Returns the rest of the loop, the first value of each of the schedule's carries, and a block
-    whose outputs are their next values, and then the values that the rest reads.
-    """
-    loop, (go, *following) = op.param, op.param.body.outputs
-    firsts = dict(zip(loop.carries, op.inputs[1:], strict=False))
-    nexts = dict(zip(loop.carries, following, strict=True))
-    own = [v for v in firsts if not v.varies and v.size <= SMALL and not firsts[v].depth]
-    while True:
-        known, ops = set(own), []
-        for step in loop.body.ops:
-            small = step.name != "loop" and step.outputs[0].size <= SMALL
-            if small and all(var in known or not var.depth for var in step.inputs):
-                known.update(step.outputs)
-                ops.append(step)
-        if own == (own := [v for v in own if nexts[v] in known or not nexts[v].depth]):
-            break
-    places = [i for i, var in enumerate(loop.carries) if var not in known]
-    carries, kept = ([values[i] for i in places] for values in (loop.carries, loop.kept))
-    body = Block(
-        [o for o in loop.body.ops if o.outputs[0] not in known],
-        [go, *(nexts[var] for var in carries)],
-    )
-    free = body.free(carries)
-    inputs = [op.inputs[0], *(firsts[var] for var in carries), *(v for v in free if v not in known)]
-    rest = Op("loop", inputs, [op.outputs[i] for i in places], Loop(body, carries, None, kept))
-    outputs = [*(nexts[var] for var in own), *(var for var in free if var in known)]
-    return rest, {var: firsts[var] for var in own}, Block(ops, outputs)
-
-
 class Pool:
     """Writes ``block``, with its loop ``op`` run in pools.
 
@@ -69,7 +39,9 @@ class Pool:
 
     def __init__(self, emitter: Emitter, rows: Rows, block: Block, op: Op) -> None:
         split = block.ops.index(op)
-        op, self._counters, self._schedule = _without_schedule(op)
+        op, self._counters, self._schedule = without_schedule(op)
+        self._work = op.param.body.work()
+        op, self._early = without_early_parts(op)
         self._emitter, self._code, self._rows, self._op = emitter, emitter.code, rows, op
         self._tables = {
             var: emitter.scratch.take(_MOST_PASSES * var.size, var.dtype, 1)
@@ -83,7 +55,8 @@ class Pool:
         self._before = Block(block.ops[:split], [op.inputs[0], *self._firsts, *self._fixed])
         self._going, self._row = Var((), BOOL), Var((), I64)
         self._going.varies = self._row.varies = True
-        self._lay_out([self._going, self._row, *self._carries, *self._fixed])
+        between = (var for part in self._early for var in part.outputs)
+        self._lay_out([self._going, self._row, *self._carries, *self._fixed, *between])
 
     def _lay_out(self, variables: list[Var]) -> None:
         """Numbers of one size lie together, so that a few loops can move a row."""
@@ -185,7 +158,7 @@ class Pool:
         They take turns, so that the processor can begin the next while one waits for a result.
         """
         code, emitter, zero = self._code, self._emitter, self._code.constant(0, I64)
-        if (work := self._op.param.body.work() * self._group) < _LONG_PASS:
+        if (work := self._work * self._group) < _LONG_PASS:
             emitter.spend(work * _MOST_PASSES)
         done, running = code.variable(zero), code.variable(zero)
         with code.repeat() as go_on_if:
@@ -193,19 +166,31 @@ class Pool:
                 emitter.spend(work)
             for var, table in self._tables.items():
                 emitter.hold(var, table.skipping(done.get() * var.size))
+            known = [*self._fixed]
+            for part in self._early:
+                for frame in self._running(first, last, [*known, *self._carries]):
+                    with emitter.run(part):
+                        emitter.write([(var, frame[var]) for var in part.outputs])
+                known += part.outputs
             running.set(0)
-            with code.counted(first, last) as tile:
-                frame = self._frame(tile)
-                with code.when((go := frame[self._going].load(0)).any()):
-                    running.set(running.get() + self._pass(frame, go).count())
+            for frame in self._running(first, last, known):
+                running.set(running.get() + self._pass(frame, code.active).count())
             done.set(done.get() + 1)
             go_on_if((running.get() > 0) & (done.get() < passes))
         return running.get()
 
+    def _running(self, first: Reg, last: Reg, known: list[Var]) -> Iterator[dict[Var, Buffer]]:
+        """A loop over the frames of the tiles that still run, with their ``known`` values held."""
+        with self._code.counted(first, last) as tile:
+            frame = self._frame(tile)
+            with self._code.when((go := frame[self._going].load(0)).any()):
+                self._code.active = go
+                for var in known:
+                    self._emitter.hold(var, frame[var])
+                yield frame
+
     def _pass(self, frame: dict[Var, Buffer], go: Reg) -> Reg:
         code, emitter = self._code, self._emitter
-        for var in self._fixed:
-            emitter.hold(var, frame[var])
         carries: list[Carry] = [
             frame[var]
             if var.size > SMALL
