@@ -50,10 +50,10 @@ def end_if_abandoned() -> None:
 
 
 @contextlib.contextmanager
-def _workers() -> Iterator[ThreadPoolExecutor]:
-    """A thread for each core. What they still do at the end of this block is abandoned."""
+def _workers(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool of ``threads``. What they still do at the end of this block is abandoned."""
     events = (*_abandoned.get(), threading.Event())
-    pool = ThreadPoolExecutor(count(), "sgm_jax", _abandoned.set, (events,))
+    pool = ThreadPoolExecutor(threads, "sgm_jax", _abandoned.set, (events,))
     try:
         yield pool
     finally:
@@ -66,15 +66,26 @@ def imap(fn: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
 
     JAX's settings are per thread, so ``fn`` must call code that is compiled already.
     """
-    workers = count()
-    pending: collections.deque[Future[Output]] = collections.deque()
-    with _workers() as pool:
+    if (workers := count()) == 1:
+        yield from map(fn, jobs)
+        return
+    pending: collections.deque[tuple[Job, Future[Output]]] = collections.deque()
+
+    def oldest() -> Output:
+        # This thread takes the jobs that no other has begun, rather than wait.
+        for i, (job, future) in enumerate(list(pending)):
+            if not pending[0][1].done() and future.cancel():
+                pending[i] = job, Future()
+                pending[i][1].set_result(fn(job))
+        return pending.popleft()[1].result()
+
+    with _workers(workers - 1) as pool:
         for job in jobs:
-            pending.append(pool.submit(entry_point(fn), job))
+            pending.append((job, pool.submit(entry_point(fn), job)))
             if len(pending) > 2 * workers:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
 
 
 def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], None, None]:
@@ -99,7 +110,7 @@ def ahead(streams: Sequence[Iterable[Output]]) -> Generator[Iterator[Output], No
             yield item
         filled.result()
 
-    with _workers() as pool:
+    with _workers(count()) as pool:
         yield from map(
             drain, queues, [pool.submit(fill, *own) for own in zip(streams, queues, strict=True)]
         )

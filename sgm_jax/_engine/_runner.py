@@ -13,7 +13,7 @@ from sgm_jax._util._tree import PyTree
 
 _LONG_POINT = 4096  # Unknowns. A tile of such points would leave the cache, and one fills vectors.
 _SPEEDUP = 8  # Work is counted in what XLA does in the same time.
-_CALLS, _LEAST_CALL_WORK = 6, 2**25  # For each core, so that one which is held up can do less.
+_CALLS, _LEAST_CALL_WORK = 4, 2**27  # For each core, so that one which is held up can do less.
 
 
 class Lowered(NamedTuple):

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from sgm_jax._util._modes import is_tracing
+
 # Not `xla_cpu_copy_insertion_use_region_analysis`: it spares a copy, but miscompiles on JAX 0.12.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
@@ -15,7 +17,7 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 def is_staging() -> bool:
     """Whether we run under the caller's ``jit``, which then owns the compiler and the threads."""
     # Outside a trace, this operation compiles nothing.
-    return isinstance(lax.stop_gradient(np.float32(0)), jax.core.Tracer)
+    return is_tracing() and isinstance(lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 
 
 def settings() -> Hashable:

@@ -16,7 +16,7 @@ from sgm_jax._montecarlo._instances import Drawn, Instances
 from sgm_jax._montecarlo._protocol import Protocol
 from sgm_jax._montecarlo._tally import Tally
 from sgm_jax._montecarlo._tasks import Experiment
-from sgm_jax._objective._problem import Problem, diameter
+from sgm_jax._objective._problem import Problem, is_bounded
 from sgm_jax._result import Status
 from sgm_jax._solve._solve import make_trial
 from sgm_jax._tracing._traced import for_any_mesh, trace
@@ -85,9 +85,7 @@ def traced(
 ) -> tuple[Trial, Any]:
     """A `snapshot` of the trial, and the traced sampler."""
     problem = trial.problem
-    if _checks.function("sampler", sampler, optional=True) is None and not np.isfinite(
-        diameter(problem.domain, problem.x0)
-    ):
+    if _checks.function("sampler", sampler, optional=True) is None and not is_bounded(problem):
         raise ValueError(
             "The domain is unbounded, so it has no uniform law. Pass sampler=, a function from a "
             "key to a start."

@@ -1,6 +1,7 @@
 """A convex problem and its first-order oracle."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -26,6 +27,7 @@ from sgm_jax.sets._geometry import without_fixed
 
 _FUNCTIONS = ("fun", "subgradient", "has_subgradient")
 _FIELDS = (*_FUNCTIONS, "domain", "x0", "args", "f_star", "radius", "oracle")
+_bounded: weakref.WeakKeyDictionary["Problem", bool] = weakref.WeakKeyDictionary()
 
 
 class Evaluation(NamedTuple):
@@ -253,6 +255,13 @@ def _diameter(domain: ConvexSet, like: PyTree) -> Array:
 
 def diameter(domain: ConvexSet, like: PyTree) -> Array:
     return evaluate(_diameter, _user_sets.stamp(domain, like), like)
+
+
+def is_bounded(problem: Problem) -> bool:
+    """Whether its domain is. Each study asks, so the answer is kept unless the set can change."""
+    if problem not in _bounded or not _user_sets.is_built_in(problem.domain):
+        _bounded[problem] = bool(np.isfinite(diameter(problem.domain, problem.x0)))
+    return _bounded[problem]
 
 
 def present_radius(problem: Problem, domain: ConvexSet) -> Any:
