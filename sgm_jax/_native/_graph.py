@@ -84,12 +84,12 @@ class Block:
         read = [var for op in self.ops for var in op.inputs] + self.outputs
         return [var for var in dict.fromkeys(read) if var not in own and var.const is None]
 
-    def walk(self) -> Iterator[Op]:
-        """Its operations, and those of all the blocks within it."""
+    def walk(self, branches: bool = True) -> Iterator[Op]:
+        """Its operations, and those of the loops and perhaps the ``branches`` within it."""
         for op in self.ops:
             yield op
-            if op.name == "loop":
-                yield from op.param.body.walk()
+            if op.name == "loop" and (branches or op.param.trips != 1):
+                yield from op.param.body.walk(branches)
 
     def work(self) -> int:
         """A rough count of its arithmetic, in which a loop of unknown length runs once."""
@@ -152,8 +152,9 @@ class Program:
 
     @functools.cached_property
     def largest_product(self) -> int:
-        """The terms in its largest product with a matrix."""
-        return max((op.inputs[0].size for op in self.walk() if _has_matrix(op)), default=0)
+        """The terms in its largest product with a matrix. One in a branch may seldom run."""
+        ops = (*self.once.walk(branches=False), *self.each.walk(branches=False))
+        return max((op.inputs[0].size for op in ops if _has_matrix(op)), default=0)
 
     @property
     def has_shared_matrix(self) -> bool:

@@ -136,3 +136,9 @@ def test_a_large_product_goes_to_xla_unless_the_native_engine_is_asked_for(monke
     values = [_solved(lambda x: jnp.mean(matrix @ x), engine=own) for own in ("auto", "native")]
     assert [runner is None for runner in chosen] == [True, False]
     np.testing.assert_allclose(*values, rtol=1e-12)
+
+
+def test_the_rare_products_of_a_large_bundle_do_not_send_it_to_xla(monkeypatch):
+    monkeypatch.setattr(_programs.Job, "compiled", lambda *_: pytest.fail("XLA ran it."))
+    problem = sgm.Problem(lambda x: abs(x - 0.25).sum(), sgm.sets.Box(0, 1), np.full(400, 0.5))
+    assert sgm.solve(problem, sgm.methods.bundle(), tol=1e-6).value <= 1e-6
