@@ -10,6 +10,7 @@ from sgm_jax import _native
 from sgm_jax._engine import _runner
 from sgm_jax._engine._programs import Job
 from sgm_jax._engine._runner import Runner
+from sgm_jax._util import _memory
 
 Engine = Literal["auto", "xla", "native"]
 Made = TypeVar("Made")
@@ -18,7 +19,6 @@ Made = TypeVar("Made")
 _LARGE_IN_BATCH, _LARGE_ALONE = 2**22, 2**20
 # So few trials leave most lanes of a wide tile idle. So much work repays a narrower kernel.
 _FEW_TRIALS, _LONG_TRIAL = 32, 2**21
-_SMALL_SCRATCH = 2**24  # Bytes that any process which has loaded JAX can spare.
 
 
 def check(engine: Any) -> Engine:
@@ -68,7 +68,7 @@ def _runner_or_reason(job: Job, engine: Engine, trials: int) -> Runner | str:
         return "XLA is faster"
     narrow = trials <= _FEW_TRIALS and lowered.work >= _LONG_TRIAL and job.row is not None
     runner = job.kept(("runner", narrow), lambda: _or_reason(Runner, lowered, narrow))
-    if isinstance(runner, Runner) and _SMALL_SCRATCH < runner.kernel.scratch > job.room():
+    if isinstance(runner, Runner) and _memory.SMALL < runner.kernel.scratch > job.room():
         return f"it needs {runner.kernel.scratch / 1e9:,.2f} GB of memory for each core"
     return runner
 

@@ -8,13 +8,12 @@ unless the caller gives *rules*: functions to run in place of some primitives, b
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph, Node
@@ -81,8 +80,7 @@ def _changes(rules: Rules, eqn: Any) -> bool:
 
 def _within(eqn: Any) -> Iterator[Any]:
     yield eqn
-    for jaxpr in core.jaxprs_in_params(eqn.params):
-        yield from _jaxprs.equations(jaxpr)
+    yield from _jaxprs.within(eqn)
 
 
 @jax.custom_batching.custom_vmap
@@ -140,19 +138,12 @@ def _while(rules: Rules, eqn: Any, inputs: list[Any], active: Array | bool) -> l
 
 
 def _scan(rules: Rules, eqn: Any, inputs: list[Any], active: Array | bool) -> list[Any]:
-    jaxpr = eqn.params["jaxpr"]
-
-    # Releases of JAX record these counts differently, but shapes tell them in all.
-    def stacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(var.aval.ndim > aval.ndim for var, aval in zip(outside, inside, strict=True))
-
-    carries = len(eqn.outvars) - stacked(eqn.outvars, jaxpr.out_avals)
-    j = len(inputs) - stacked(eqn.invars, jaxpr.in_avals)
-    i, body = j - carries, Graph.of(jaxpr)
+    body, carried = Graph.of(eqn.params["jaxpr"]), _jaxprs.scan_carry(eqn)
+    i, j = carried.start, carried.stop
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = run(rules, body, active, *inputs[:i], *carry, *row)
-        return outputs[:carries], outputs[carries:]
+        return outputs[: len(carry)], outputs[len(carry) :]
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
     carry, stacks = lax.scan(turn, inputs[i:j], inputs[j:], **options)

@@ -127,7 +127,7 @@ class Job:
         key = (jitted, jax.tree.structure(inputs), self.device, *placed)
         program = self.kept(key, lambda: jitted.lower(self.leaves, *inputs).compile())
         needed = self.kept((key, "bytes"), lambda: _xla.bytes_needed(program))
-        if needed > 2**24 and needed > (room := self.room()):
+        if needed > _memory.SMALL and needed > (room := self.room()):
             raise TooLargeError(needed / max(room, 1))
         x64 = jax.enable_x64.value
 

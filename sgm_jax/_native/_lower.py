@@ -14,6 +14,7 @@ from sgm_jax._native._builder import Builder
 from sgm_jax._native._graph import Program, Unsupported, Var, mark_varying, prune
 from sgm_jax._native._ir import BOOL, I32, U64
 from sgm_jax._native._rewrites import REWRITES
+from sgm_jax._tracing import _jaxprs
 from sgm_jax._tracing._graph import Graph
 
 _FREE_BRANCH = 12  # Equations. A branch with so few, and all cheap, costs less than its test.
@@ -180,22 +181,19 @@ def _while(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
 
 def _scan(g: Builder, eqn: Any, *operands: Var) -> list[Var]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    # Releases of JAX record these counts differently, but shapes tell them in all.
-    stacks = [
-        o.aval for o, a in zip(eqn.outvars, body.out_avals, strict=True) if o.aval.ndim > a.ndim
-    ]
-    j = sum(len(var.shape) == aval.ndim for var, aval in zip(operands, body.in_avals, strict=True))
-    count = len(eqn.outvars) - len(stacks)
+    carried = _jaxprs.scan_carry(eqn)
+    fixed, firsts, stacked = operands[: carried.start], operands[carried], operands[carried.stop :]
+    count = len(firsts)
 
     def turn(number: Var, carries: list[Var]) -> list[Var]:
         number = g.apply("sub", length - 1, number) if eqn.params["reverse"] else number
-        rows = [g.row(var, number) for var in operands[j:]]
-        new = call(g, body, [*operands[: j - count], *carries[:count], *rows])
+        rows = [g.row(var, number) for var in stacked]
+        new = call(g, body, [*fixed, *carries[:count], *rows])
         pairs = zip(carries[count:], new[count:], strict=True)
         return [*new[:count], *(g.with_row(stack, number, row) for stack, row in pairs)]
 
-    empty = [g.empty(aval.shape, dtype_of(aval)) for aval in stacks]
-    return g.counted(length, [*operands[j - count : j], *empty], turn)
+    empty = [g.empty(var.aval.shape, dtype_of(var.aval)) for var in eqn.outvars[count:]]
+    return g.counted(length, [*firsts, *empty], turn)
 
 
 def _linear_solve(g: Builder, eqn: Any, *operands: Var) -> list[Var]:

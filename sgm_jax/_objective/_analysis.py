@@ -95,11 +95,9 @@ class _Run:
         return lax.switch(inputs[0].value, list(map(branch, eqn.params["branches"])))
 
     def through_scan(self, eqn: Any, inputs: list[Rounded], watch: bool) -> tuple[_Pairs, Array]:
-        body = _jaxprs.closed(eqn.params["jaxpr"])
-        # What is scanned over has one more axis outside the loop than within.
-        end = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.invars, body.in_avals, strict=True))
-        kept = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, body.out_avals, strict=True))
-        fixed, start, rows = inputs[: end - kept], inputs[end - kept : end], inputs[end:]
+        body, carried = _jaxprs.closed(eqn.params["jaxpr"]), _jaxprs.scan_carry(eqn)
+        fixed, start, rows = inputs[: carried.start], inputs[carried], inputs[carried.stop :]
+        kept = len(start)
 
         def step(carry: tuple[_Pairs, Array], row: _Pairs) -> tuple[tuple[_Pairs, Array], _Pairs]:
             own = [Rounded(v, a.varies, e) for (v, e), a in zip(row, rows, strict=True)]

@@ -40,6 +40,18 @@ def callee(eqn: Any) -> Any:
     return eqn.params.get(_CALLS.get(eqn.primitive.name))
 
 
+def scan_carry(eqn: Any) -> slice:
+    """Where the carry lies among a scan's inputs: after the constants, and before the rows."""
+    body = closed(eqn.params["jaxpr"])
+
+    # Releases of JAX record these counts differently, but a row has one more axis outside in all.
+    def unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(var.aval.ndim == aval.ndim for var, aval in zip(outside, inside, strict=True))
+
+    end = unstacked(eqn.invars, body.in_avals)
+    return slice(end - unstacked(eqn.outvars, body.out_avals), end)
+
+
 def interpret(
     jaxpr: Any,
     inputs: Iterable[Any],

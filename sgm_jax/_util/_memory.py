@@ -9,7 +9,7 @@ import jax
 
 from sgm_jax._util import _cgroups
 
-_SMALL = 2**24  # Bytes that any process which has loaded JAX can spare.
+SMALL = 2**24  # Bytes that any process which has loaded JAX can spare.
 
 
 def default_device() -> Any:
@@ -27,7 +27,7 @@ def device_bytes(device: Any) -> int | None:
 
 def require(needed: int, what: str, fix: str) -> None:
     """Refuse ``what`` before it is allocated, if its ``needed`` bytes cannot fit."""
-    if needed < _SMALL:
+    if needed < SMALL:
         return
     device = default_device()
     available = device_bytes(device)
